@@ -48,32 +48,28 @@ func (w *window) spell(n uint32, c byte) uint32 {
 
 // appendQuoted writes s in the quoted form and reports whether it was UTF-8.
 func appendQuoted(dst []byte, s string) ([]byte, bool) {
-	dst = append(slices.Grow(dst, len(s)+len(window{})+2), '"')
-	for rest := s; rest != ""; {
-		if cap(dst)-len(dst) < len(window{}) {
-			dst = slices.Grow(dst, len(rest)+len(window{}))
+	const room = len(window{})
+	dst = append(slices.Grow(dst, len(s)+room+2), '"')
+	state := utf8Whole
+	for ; len(s) >= 8; s = s[8:] {
+		if cap(dst)-len(dst) < room {
+			dst = slices.Grow(dst, len(s)+room)
 		}
 		w := (*window)(dst[len(dst):cap(dst)])
-		var n uint32
-		if len(rest) >= 8 {
-			n = w.spell(n, rest[0])
-			n = w.spell(n, rest[1])
-			n = w.spell(n, rest[2])
-			n = w.spell(n, rest[3])
-			n = w.spell(n, rest[4])
-			n = w.spell(n, rest[5])
-			n = w.spell(n, rest[6])
-			n = w.spell(n, rest[7])
-			rest = rest[8:]
-		} else {
-			for i := range len(rest) {
-				n = w.spell(n, rest[i])
-			}
-			rest = ""
-		}
+		n := w.spell(w.spell(w.spell(w.spell(0, s[0]), s[1]), s[2]), s[3])
+		n = w.spell(w.spell(w.spell(w.spell(n, s[4]), s[5]), s[6]), s[7])
 		dst = dst[:len(dst)+int(n)]
+		if binary.LittleEndian.Uint64([]byte(s[:8]))&0x8080808080808080 != 0 || state&63 != utf8Whole {
+			state = utf8Step(utf8Step(utf8Step(utf8Step(state, s[0]), s[1]), s[2]), s[3])
+			state = utf8Step(utf8Step(utf8Step(utf8Step(state, s[4]), s[5]), s[6]), s[7])
+		}
 	}
-	return append(dst, '"'), utf8.ValidString(s)
+	var w window
+	var n uint32
+	for i := range len(s) {
+		n, state = w.spell(n, s[i]), utf8Step(state, s[i])
+	}
+	return append(append(dst, w[:n]...), '"'), state&63 == utf8Whole
 }
 
 // quoted reads the string whose opening quote is at the cursor.
