@@ -105,7 +105,11 @@ func (f *folder) refresh(ctx context.Context, x *Index) (*view, error) {
 			return skip(name, err)
 		case hidden(d.Name()) && d.IsDir():
 			return fs.SkipDir
-		case hidden(d.Name()) || d.IsDir() || !f.includes(name):
+		case hidden(d.Name()) || d.IsDir():
+			return nil
+		case d.Type()&fs.ModeSymlink != 0 && isFolder(filepath.Join(f.Dir, name)):
+			return skip(name, errors.New("a symbolic link to a folder, which is not followed"))
+		case !f.includes(name):
 			return nil
 		case len(seen) == MaxSourceFiles:
 			_ = skip(name, fmt.Errorf("this and all later files are past the source's limit of %d files", MaxSourceFiles))
@@ -139,6 +143,11 @@ func (f *folder) refresh(ctx context.Context, x *Index) (*view, error) {
 	}
 	maps.DeleteFunc(f.files, func(name string, _ *file) bool { return !seen[name] })
 	return v, nil
+}
+
+func isFolder(path string) bool {
+	info, err := os.Stat(path)
+	return err == nil && info.IsDir()
 }
 
 func hidden(name string) bool { return strings.HasPrefix(name, ".") }

@@ -70,7 +70,7 @@ func (s *stemmer) porter(words []string, found func(n int, stem string)) error {
 		return err
 	}
 	defer func() { _ = tx.Rollback() }()
-	if _, err := tx.Exec(`INSERT INTO words VALUES (?)`, strings.Join(words, " ")); err != nil {
+	if _, err := tx.Exec(`INSERT INTO words (rowid, text) VALUES (1, ?)`, strings.Join(words, " ")); err != nil {
 		return err
 	}
 	rows, err := tx.Query(`SELECT "offset", term FROM stems`)

@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"sync"
 	"time"
@@ -170,7 +171,7 @@ func (w *writer) run() {
 		switch {
 		case errors.Is(err, errAbandoned):
 		case err != nil:
-			finish(w.take(maxGroup), err)
+			finish(w.take(math.MaxInt), err)
 		default:
 			group := w.take(maxGroup)
 			if err := tx.commit(group); err != nil && len(group) > 1 {
