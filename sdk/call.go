@@ -26,10 +26,10 @@ type (
 
 // The levels for [Call.Logf].
 const (
-	Debug = abi.LevelDebug
-	Info  = abi.LevelInfo
-	Warn  = abi.LevelWarn
-	Fault = abi.LevelError
+	LevelDebug = abi.LevelDebug
+	LevelInfo  = abi.LevelInfo
+	LevelWarn  = abi.LevelWarn
+	LevelError = abi.LevelError
 )
 
 // Config stores the entry's config in the struct that dst points to, under the rules for a tool's arguments.

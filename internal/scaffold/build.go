@@ -75,12 +75,12 @@ func Build(ctx context.Context, workspace string, targets []string, progress io.
 		case ctx.Err() != nil:
 			return done, ctx.Err()
 		case err != nil:
-			failures = append(failures, fmt.Errorf("plugin %s does not build: %w", printable(s.name), err))
+			failures = append(failures, fmt.Errorf("plugin %s does not build: %w", textfile.Printable(s.name), err))
 			continue
 		case built.Changed:
-			fmt.Fprintf(progress, "built %s (%.1f MiB)\n", printable(built.Module), float64(built.Size)/(1<<20))
+			fmt.Fprintf(progress, "built %s (%.1f MiB)\n", textfile.Printable(built.Module), float64(built.Size)/(1<<20))
 		default:
-			fmt.Fprintf(progress, "%s is up to date\n", printable(built.Module))
+			fmt.Fprintf(progress, "%s is up to date\n", textfile.Printable(built.Module))
 		}
 		done = append(done, built)
 	}
@@ -136,7 +136,7 @@ func resolve(workspace, target string, all []source) (source, error) {
 		if s.name == target {
 			return s, nil
 		}
-		names = append(names, printable(s.name))
+		names = append(names, textfile.Printable(s.name))
 	}
 	dir := filepath.Join(workspace, target)
 	if filepath.IsAbs(target) || !isDir(dir) {

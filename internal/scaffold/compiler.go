@@ -3,9 +3,10 @@ package scaffold
 import (
 	"errors"
 	"os/exec"
-	"strconv"
 	"strings"
 	"time"
+
+	"github.com/lamina-run/lamina/internal/textfile"
 )
 
 // runCompiler runs cmd, and returns what it printed as the error if it fails.
@@ -17,20 +18,7 @@ func runCompiler(cmd *exec.Cmd) error {
 	}
 	text := err.Error()
 	for line := range strings.Lines(string(output)) {
-		text += "\n  " + printable(strings.TrimRight(line, "\r\n"))
+		text += "\n  " + textfile.Printable(strings.ReplaceAll(strings.TrimRight(line, "\r\n"), "\t", "  "))
 	}
 	return errors.New(text)
-}
-
-// printable keeps file names and quoted source from acting on a terminal.
-func printable(s string) string {
-	var b strings.Builder
-	for _, r := range s {
-		if r == '\t' || strconv.IsPrint(r) {
-			b.WriteRune(r)
-		} else {
-			b.WriteString(strings.Trim(strconv.QuoteRune(r), "'"))
-		}
-	}
-	return b.String()
 }
