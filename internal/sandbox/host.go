@@ -1,64 +1,118 @@
-// Package sandbox runs untrusted WebAssembly modules.
+// Package sandbox runs untrusted WebAssembly modules, each call from clean memory and within limits.
+//
+// A module is instrumented and compiled once, initialised once, and captured in a snapshot. A call
+// borrows an instance from a pool and puts it back to the snapshot afterwards. Frames are opaque
+// bytes here: the sandbox knows nothing of policy.
+//
+// Locks: Host.mu, keyedTable.mu, and the mutexes of a Plugin's pool and breaker are never held
+// together, nor while guest code or a callback runs.
 package sandbox
 
 import (
-	"context"
+	"cmp"
 	"errors"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/lamina-run/lamina/internal/sandbox/cache"
+	"github.com/lamina-run/lamina/internal/sandbox/engine"
+	"github.com/lamina-run/lamina/internal/sandbox/pages"
 )
+
+const maxCacheBytes = 1 << 30
+
+var errHostClosed = errors.New("the sandbox is closed")
 
 // Options configures a Host.
 type Options struct {
-	// CacheDir is a private folder for compiled code, or "" for none.
+	// CacheDir is a private folder for compiled code, or "" for none. Processes may share it.
+	// One that cannot be used or trusted is passed over, and CacheError says why.
 	CacheDir string
+	// IdleTimeout is how long an unused instance stays in its pool: a minute if zero.
+	IdleTimeout time.Duration
 }
 
-// Host compiles and runs modules.
-type Host struct{}
+// Host compiles and runs modules. It is safe for concurrent use.
+type Host struct {
+	cache    *cache.Cache
+	cacheErr error
+	tracker  *pages.Tracker
+	keyed    keyedTable
+	stop     chan struct{}
+	sweeper  sync.WaitGroup
+	loads    sync.WaitGroup
 
-// Plugin is a loaded Spec.
-type Plugin struct{}
-
-// Info is what Inspect finds.
-type Info struct {
-	Format  Format
-	SHA256  string // in hex
-	Size    int
-	Imports []Symbol
-	Exports []Symbol
-	// MemoryMin and MemoryMax are in bytes. MemoryMax is 0 if the module declares none.
-	MemoryMin, MemoryMax int64
+	mu      sync.Mutex
+	closed  bool
+	modules map[moduleKey]*module
+	plugins map[*Plugin]struct{}
 }
 
-// Symbol is an import or an export.
-type Symbol struct {
-	Module    string // for imports
-	Name      string
-	Kind      string // func, table, memory or global
-	Signature string // for functions, such as "(i32, i32) -> i32"
+// Engines lists the engines built into this binary.
+func Engines() []string { return engine.Names() }
+
+// New returns a Host, which must be closed.
+func New(opts Options) (*Host, error) {
+	if opts.IdleTimeout < 0 {
+		return nil, errors.New("the idle time-out is negative")
+	}
+	h := &Host{
+		tracker: pages.NewTracker(),
+		stop:    make(chan struct{}),
+		modules: map[moduleKey]*module{},
+		plugins: map[*Plugin]struct{}{},
+	}
+	if opts.CacheDir != "" {
+		h.cache, h.cacheErr = cache.Open(opts.CacheDir, maxCacheBytes)
+	}
+	h.sweeper.Go(func() { h.sweep(cmp.Or(opts.IdleTimeout, time.Minute)) })
+	return h, nil
 }
 
-var errNoEngine = errors.New("sandbox: no engine")
+// CacheError says why Options.CacheDir is not in use, or is nil.
+func (h *Host) CacheError() error { return h.cacheErr }
 
-// New returns a Host.
-func New(Options) (*Host, error) { return &Host{}, nil }
+// Close waits for loads under way, and closes every plugin.
+func (h *Host) Close() error {
+	h.mu.Lock()
+	again := h.closed
+	h.closed = true
+	h.mu.Unlock()
+	if again {
+		return nil
+	}
+	close(h.stop)
+	h.sweeper.Wait()
+	h.loads.Wait()
+	for _, p := range h.loaded() {
+		_ = p.Close()
+	}
+	h.tracker.Close()
+	return nil
+}
 
-// Close closes every plugin.
-func (*Host) Close() error { return nil }
+func (h *Host) loaded() []*Plugin {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return slices.Collect(maps.Keys(h.plugins))
+}
 
-// Load prepares a module.
-func (*Host) Load(context.Context, Spec) (*Plugin, error) { return nil, errNoEngine }
-
-// Inspect reads a module without compiling it.
-func Inspect([]byte) (*Info, error) { return nil, errNoEngine }
-
-// Describe returns the reply of lamina_v1_describe.
-func (*Plugin) Describe(context.Context) ([]byte, error) { return nil, errNoEngine }
-
-// Invoke runs one call.
-func (*Plugin) Invoke(context.Context, Call) (Result, error) { return Result{}, errNoEngine }
-
-// Release ends a keyed instance.
-func (*Plugin) Release(string) {}
-
-// Close frees the plugin.
-func (*Plugin) Close() error { return nil }
+func (h *Host) sweep(idle time.Duration) {
+	tick := time.NewTicker(max(idle/2, time.Millisecond))
+	defer tick.Stop()
+	for {
+		select {
+		case <-h.stop:
+			return
+		case now := <-tick.C:
+			for _, p := range h.loaded() {
+				if p.retain() {
+					p.pool.shrink(now.Add(-idle))
+					p.release()
+				}
+			}
+		}
+	}
+}

@@ -37,7 +37,7 @@ const MaxModuleBytes = 64 << 20
 
 // Limits bounds one invocation. A zero field takes its default.
 type Limits struct {
-	Timeout       time.Duration // 5 s, which includes host calls and any wait for an instance
+	Timeout       time.Duration // 5 s, host calls included; a wait for a free instance gets as long again
 	MemoryMB      int           // 64
 	Fuel          int64         // none: the deadline alone ends the call
 	OutputBytes   int           // 8 MiB for each frame, or for a command's stdout
@@ -87,8 +87,8 @@ func (l Limits) withDefaults() (Limits, error) {
 }
 
 const (
-	// maxMemoryMB keeps a memory's size inside the 32 bits that wazero holds it in.
-	maxMemoryMB      = 4095
+	// maxMemoryMB keeps a memory's size inside the 32 bits that wazero holds it in, and inside an int.
+	maxMemoryMB      = min(4095, math.MaxInt>>20)
 	maxTableElements = 10_000_000
 )
 
@@ -111,6 +111,9 @@ type Spec struct {
 	Args     []string // a command's arguments after its name
 	Env      map[string]string
 	Instance string // PerCall if empty
+
+	// Log receives what the guest prints while it initialises or describes itself.
+	Log func(stream string, text []byte)
 
 	// BreakerThreshold is how many faults in a row open the circuit breaker: 5 if zero, never if negative.
 	BreakerThreshold int

@@ -1,0 +1,212 @@
+package sandbox
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"time"
+
+	"github.com/lamina-run/lamina/internal/sandbox/engine"
+	"github.com/lamina-run/lamina/internal/sandbox/wasi"
+)
+
+// invocation is one entry into a guest, and the meters that it runs against.
+type invocation struct {
+	plugin     *Plugin
+	call       Call
+	describing bool
+	parent     *invocation // the one whose host call started this, if any
+	depth      int
+
+	instance *instance
+	ctx      context.Context
+	timeout  time.Duration
+	deadline time.Time
+	ownClock bool // the deadline is the plugin's, and not a caller's shorter one
+
+	fuelLimit int64 // 0 for none
+	granted   int64 // fuel handed to the guest so far
+	hostCalls int
+	logged    int
+}
+
+type invocationKey struct{}
+
+func (p *Plugin) newInvocation(ctx context.Context, call Call) *invocation {
+	inv := &invocation{plugin: p, call: call, timeout: p.limits.Timeout, fuelLimit: p.limits.Fuel}
+	if inv.parent, _ = ctx.Value(invocationKey{}).(*invocation); inv.parent != nil {
+		inv.depth = inv.parent.depth + 1
+	}
+	if call.Fuel > 0 && (inv.fuelLimit == 0 || call.Fuel < inv.fuelLimit) {
+		inv.fuelLimit = call.Fuel
+	}
+	return inv
+}
+
+// within runs work, which enters the guest, on an instance and under the limits.
+func (inv *invocation) within(ctx context.Context, in *instance, work func() ([]byte, error)) (Result, *Error) {
+	own := time.Now().Add(inv.timeout)
+	ctx, cancel := context.WithDeadline(ctx, own)
+	defer cancel()
+	inv.deadline, _ = ctx.Deadline()
+	inv.instance, inv.ctx, inv.ownClock = in, ctx, inv.deadline.Equal(own)
+
+	in.running = inv
+	in.system.Begin(ctx, wasi.Call{Stdin: inv.call.Request, Console: inv, ReadOnly: inv.call.ReadOnly})
+	defer func() {
+		in.system.End()
+		in.running = nil
+	}()
+	in.vm.SetFuel(inv.nextSlice(0))
+	reply, err := work()
+
+	result := Result{Fuel: inv.granted - in.vm.Fuel(), MemoryBytes: int64(len(in.vm.Memory()))}
+	if inv.fuelLimit > 0 {
+		result.Fuel = min(result.Fuel, inv.fuelLimit) // the charge that went over bought nothing
+	}
+	if err != nil {
+		return result, inv.explain(err)
+	}
+	result.Reply = reply
+	return result, nil
+}
+
+// run calls one of the guest's exports.
+func (inv *invocation) run(export string, args ...uint64) error {
+	return inv.instance.vm.Call(export, args)
+}
+
+func (inv *invocation) explain(err error) *Error {
+	if e, ok := errors.AsType[*Error](err); ok {
+		return e
+	}
+	if exit, ok := errors.AsType[wasi.Exit](err); ok {
+		return exitError(exit)
+	}
+	trap, trapped := errors.AsType[engine.Trap](err)
+	switch {
+	case trap == engine.TrapStack:
+		return fault(KindStack, "overflowed its call stack")
+	case trapped && inv.logged > 0:
+		return fault(KindTrap, "trapped: %s; what it printed is in its log", trap)
+	case trapped:
+		return fault(KindTrap, "trapped: %s", trap)
+	case errors.Is(err, wasi.ErrBadPointer):
+		return badPointer()
+	}
+	if e := inv.interrupted(); e != nil {
+		return e
+	}
+	return fault(KindTrap, "failed in the engine: %.200q", err)
+}
+
+func exitError(status wasi.Exit) *Error {
+	e := fault(KindExit, "exited with status %d; what it printed is in its log", uint32(status))
+	e.ExitCode = uint32(status)
+	return e
+}
+
+func badPointer() *Error {
+	return fault(KindBadPointer, "passed the host a pointer outside its memory")
+}
+
+// interrupted reads the clock itself, since a context's timer cannot fire while guests hold every thread.
+func (inv *invocation) interrupted() *Error {
+	err := inv.ctx.Err()
+	switch {
+	case errors.Is(err, context.Canceled):
+		return stopped(err)
+	case err == nil && time.Until(inv.deadline) > 0:
+		return nil
+	case !inv.ownClock:
+		return stopped(context.DeadlineExceeded)
+	}
+	e := fault(KindTimeout, "ran past limits.timeout_ms (%d)", inv.timeout.Milliseconds())
+	e.cause = context.DeadlineExceeded
+	return e
+}
+
+// stopped is the Error for the end of a caller's context.
+func stopped(err error) *Error {
+	if errors.Is(err, context.DeadlineExceeded) {
+		return mishap(KindTimeout, err, "ran past its caller's deadline, which came before limits.timeout_ms")
+	}
+	return mishap(KindCancelled, err, "was cancelled")
+}
+
+func (inv *invocation) nextSlice(used int64) int64 {
+	slice := inv.plugin.module.slice
+	if inv.fuelLimit > 0 {
+		slice = min(slice, inv.fuelLimit-used)
+	}
+	inv.granted = used + slice
+	return slice
+}
+
+// refuel takes the guest's overdrawn counter, and returns its next value.
+func (inv *invocation) refuel(counter int64) (int64, error) {
+	used := inv.granted - counter
+	switch {
+	case inv.fuelLimit == 0 || used <= inv.fuelLimit:
+		return inv.nextSlice(used), nil
+	case inv.fuelLimit == inv.plugin.limits.Fuel:
+		return 0, fault(KindFuel, "used up limits.fuel (%d)", inv.fuelLimit)
+	}
+	return 0, mishap(KindFuel, nil, "used up the %d fuel that its caller allowed, which is tighter than limits.fuel", inv.fuelLimit)
+}
+
+// span returns a range of the guest's memory, which is valid until the guest runs again.
+func (inv *invocation) span(at, size uint32) ([]byte, error) {
+	memory := inv.instance.vm.Memory()
+	end := uint64(at) + uint64(size)
+	if end > uint64(len(memory)) {
+		return nil, badPointer()
+	}
+	return memory[at:end:end], nil
+}
+
+func (inv *invocation) checkOutput(size int) error {
+	if limit := inv.plugin.limits.OutputBytes; size > limit {
+		return fault(KindOutput, "wrote more than limits.output_bytes (%d)", limit)
+	}
+	return nil
+}
+
+// Print implements wasi.Console.
+func (inv *invocation) Print(stream wasi.Stream, text []byte) error {
+	return inv.instance.session.print(inv, stream, text)
+}
+
+// log passes on as much of text as the limit leaves room for.
+func (inv *invocation) log(stream wasi.Stream, text []byte) error {
+	limit := inv.plugin.limits.LogBytes
+	fits := text[:min(len(text), limit-inv.logged)]
+	inv.logged += len(fits)
+	if inv.call.Log != nil && len(fits) > 0 {
+		inv.call.Log(string(stream), bytes.Clone(fits))
+	}
+	if len(fits) < len(text) {
+		return fault(KindLog, "printed more than limits.log_bytes (%d)", limit)
+	}
+	return nil
+}
+
+// callHost hands a frame to Call.OnCall.
+func (inv *invocation) callHost(frame []byte) ([]byte, error) {
+	if inv.call.OnCall == nil {
+		return nil, fault(KindHostCalls, "called the host where no calls are allowed")
+	}
+	if inv.hostCalls++; inv.hostCalls > inv.plugin.limits.HostCalls {
+		return nil, fault(KindHostCalls, "made more than limits.host_calls (%d)", inv.plugin.limits.HostCalls)
+	}
+	answer, err := inv.call.OnCall(context.WithValue(inv.ctx, invocationKey{}, inv), frame)
+	if e := inv.interrupted(); e != nil {
+		// The time went on the host's side, which may be slow for this caller alone.
+		e.excused, e.cause = true, errors.Join(e.cause, err)
+		return nil, e
+	}
+	if err != nil {
+		return nil, mishap(KindHost, err, "made a host call that failed: %v", err)
+	}
+	return answer, nil
+}

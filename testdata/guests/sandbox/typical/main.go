@@ -1,0 +1,85 @@
+//go:build wasip1
+
+// Command typical is the benchmarks' plugin. It decodes a JSON request, and either masks the e-mail
+// addresses in its text or does the CPU-bound work that it names.
+package main
+
+import (
+	"bytes"
+	"compress/flate"
+	"crypto/sha256"
+	"encoding/json"
+	"regexp"
+	"slices"
+	"strconv"
+
+	"github.com/lamina-run/lamina/testdata/guests/sandbox/abi"
+)
+
+var email = regexp.MustCompile(`[a-z0-9._]+@[a-z0-9.]+\.[a-z]{2,}`)
+
+type message struct {
+	ID   string   `json:"id"`
+	Text string   `json:"text"`
+	Tags []string `json:"tags"`
+	Work string   `json:"work,omitempty"`
+}
+
+//go:wasmexport lamina_v1_handle
+func handle(size uint32) {
+	var m message
+	if err := json.Unmarshal(abi.Read(size), &m); err != nil {
+		panic(err)
+	}
+	if m.Work != "" {
+		m.Text = strconv.Itoa(work(m.Work))
+	} else {
+		m.Text = email.ReplaceAllString(m.Text, "[email]")
+	}
+	frame, err := json.Marshal(m)
+	if err != nil {
+		panic(err)
+	}
+	abi.Reply(frame)
+}
+
+// The buffers are static, so that a reused instance and a restored one do the same work.
+var (
+	numbers [20_000]uint32
+	buffer  [1 << 18]byte
+)
+
+func work(name string) (result int) {
+	state := uint32(1)
+	for i := range numbers {
+		state = state*1664525 + 1013904223
+		numbers[i], buffer[i] = state, byte('a'+state>>28)
+	}
+	switch name {
+	case "sha256":
+		for range 4 {
+			result += int(sha256.Sum256(buffer[:])[0])
+		}
+	case "sort":
+		slices.Sort(numbers[:])
+		result = int(numbers[len(numbers)/2])
+	case "deflate":
+		var out bytes.Buffer
+		w, _ := flate.NewWriter(&out, flate.BestCompression)
+		w.Write(buffer[:])
+		w.Close()
+		result = out.Len()
+	case "fib":
+		result = fib(29)
+	}
+	return result
+}
+
+func fib(n int) int {
+	if n < 2 {
+		return n
+	}
+	return fib(n-1) + fib(n-2)
+}
+
+func main() {}
