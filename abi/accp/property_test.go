@@ -126,7 +126,7 @@ func FuzzDecode(f *testing.F) {
 	f.Fuzz(func(t *testing.T, data []byte) {
 		checkDecode(t, data)
 		if _, err := (accp.Codec{Lenient: true}).Decode(data); err != nil {
-			protocolError(t, err)
+			require.True(t, protocolError(t, err).Code.Valid())
 		}
 	})
 }
@@ -138,4 +138,22 @@ func FuzzJSON(f *testing.F) {
 			requireSurvives(t, carrying(fromJSON(t, text)))
 		}
 	})
+}
+
+// The encoder has a shortcut for blocks of plain text and one for blocks of non-ASCII text.
+func TestCharacterIsSpelledTheSameWhereverItFallsInABlock(t *testing.T) {
+	quoted := func(s string) string {
+		wire, err := accp.Codec{}.AppendValue(nil, " "+s)
+		require.NoError(t, err)
+		return string(wire[2 : len(wire)-1])
+	}
+	for c := range rune(0x180) {
+		for _, filler := range []string{"a", " ", "9", "é"} {
+			for at := range 9 {
+				before, after := strings.Repeat(filler, at), strings.Repeat(filler, 16)
+				want := strings.Repeat(quoted(filler), at) + quoted(string(c)) + strings.Repeat(quoted(filler), 16)
+				require.Equal(t, want, quoted(before+string(c)+after))
+			}
+		}
+	}
 }

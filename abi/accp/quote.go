@@ -46,23 +46,34 @@ func (w *window) spell(n uint32, c byte) uint32 {
 	return n + s>>24
 }
 
+// escape writes the form of the byte at position i of a block that is all non-ASCII, where each takes three.
+func (w *window) escape(i int, c byte) { binary.LittleEndian.PutUint32(w[3*i:], spellings[c]) }
+
+// Each byte of a word: its lowest bit, and its highest.
+const (
+	ones  = 0x0101010101010101
+	highs = 0x80 * ones
+)
+
+// plainBlock spells eight bytes at once if they are all letters, digits, spaces or - . /
+// Adding 0x80-c to an ASCII byte sets its high bit if it is at least c.
+func plainBlock(x uint64) (spelled uint64, ok bool) {
+	lower := x | 0x20*ones
+	letters := (lower + (0x80-'a')*ones) &^ (lower + (0x7F-'z')*ones)
+	digits := (x + (0x80-'-')*ones) &^ (x + (0x7F-'9')*ones)
+	spaces := highs &^ (x ^ ' '*ones + 0x7F*ones)
+	return x ^ spaces>>7*(' '^'_'), (letters|digits|spaces)&highs == highs
+}
+
 // appendQuoted writes s in the quoted form and reports whether it was UTF-8.
 func appendQuoted(dst []byte, s string) ([]byte, bool) {
 	const room = len(window{})
 	dst = append(slices.Grow(dst, len(s)+room+2), '"')
 	state := utf8Whole
-	for ; len(s) >= 8; s = s[8:] {
-		if cap(dst)-len(dst) < room {
-			dst = slices.Grow(dst, len(s)+room)
-		}
-		w := (*window)(dst[len(dst):cap(dst)])
-		n := w.spell(w.spell(w.spell(w.spell(0, s[0]), s[1]), s[2]), s[3])
-		n = w.spell(w.spell(w.spell(w.spell(n, s[4]), s[5]), s[6]), s[7])
-		dst = dst[:len(dst)+int(n)]
-		if binary.LittleEndian.Uint64([]byte(s[:8]))&0x8080808080808080 != 0 || state&63 != utf8Whole {
-			state = utf8Step(utf8Step(utf8Step(utf8Step(state, s[0]), s[1]), s[2]), s[3])
-			state = utf8Step(utf8Step(utf8Step(utf8Step(state, s[4]), s[5]), s[6]), s[7])
-		}
+	for len(s) >= 8 {
+		dst = slices.Grow(dst, len(s)+room)
+		read, written, after := quoteBlocks(dst[len(dst):cap(dst)], s, state)
+		s, dst, state = s[read:], dst[:len(dst)+written], after
 	}
 	var w window
 	var n uint32
@@ -70,6 +81,39 @@ func appendQuoted(dst []byte, s string) ([]byte, bool) {
 		n, state = w.spell(n, s[i]), utf8Step(state, s[i])
 	}
 	return append(append(dst, w[:n]...), '"'), state&63 == utf8Whole
+}
+
+// quoteBlocks spells s eight bytes at a time, until it or out runs short.
+func quoteBlocks(out []byte, s string, state uint64) (read, written int, _ uint64) {
+	for ; read <= len(s)-8 && written <= len(out)-len(window{}); read += 8 {
+		b, w := s[read:read+8], (*window)(out[written:written+len(window{})])
+		x := binary.LittleEndian.Uint64([]byte(b))
+		if x&highs == 0 && state&63 == utf8Whole {
+			if spelled, ok := plainBlock(x); ok {
+				binary.LittleEndian.PutUint64(w[:], spelled)
+				written += 8
+				continue
+			}
+		} else {
+			state = utf8Step(utf8Step(utf8Step(utf8Step(state, b[0]), b[1]), b[2]), b[3])
+			state = utf8Step(utf8Step(utf8Step(utf8Step(state, b[4]), b[5]), b[6]), b[7])
+			if x&highs == highs {
+				w.escape(0, b[0])
+				w.escape(1, b[1])
+				w.escape(2, b[2])
+				w.escape(3, b[3])
+				w.escape(4, b[4])
+				w.escape(5, b[5])
+				w.escape(6, b[6])
+				w.escape(7, b[7])
+				written += 24
+				continue
+			}
+		}
+		n := w.spell(w.spell(w.spell(w.spell(0, b[0]), b[1]), b[2]), b[3])
+		written += int(w.spell(w.spell(w.spell(w.spell(n, b[4]), b[5]), b[6]), b[7]))
+	}
+	return read, written, state
 }
 
 // quoted reads the string whose opening quote is at the cursor.
