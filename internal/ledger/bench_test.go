@@ -88,3 +88,23 @@ func BenchmarkVerify(b *testing.B) {
 	}
 	b.ReportMetric(float64(b.N*runs*len(records))/b.Elapsed().Seconds(), "records/s")
 }
+
+// Each lookup should cost about the same at either size.
+func BenchmarkLookups(b *testing.B) {
+	for _, runs := range []int{200, 2000} {
+		f, records := fresh(b), typicalRun()
+		spread(b, runs, 32, func() error { return f.appendTypical(records) })
+		b.Run(fmt.Sprint(runs*len(records), "-records"), func(b *testing.B) {
+			for ctx := b.Context(); b.Loop(); {
+				latest, err := f.Latest(ctx, 20)
+				require.NoError(b, err)
+				found, err := f.Runs(ctx, latest[9].Corr)
+				require.NoError(b, err)
+				_, err = f.Records(ctx, found[0].ID)
+				require.NoError(b, err)
+				_, _, err = f.Find(ctx, "local", found[0].ID+".7")
+				require.NoError(b, err)
+			}
+		})
+	}
+}

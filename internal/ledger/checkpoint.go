@@ -82,11 +82,12 @@ func tidyCheckpoint(saved []byte) (string, error) {
 	}
 	var body, signatures strings.Builder
 	for line := range strings.Lines(string(text)) {
-		switch line = strings.TrimSpace(line); {
+		line = strings.TrimSpace(line)
+		switch _, signature, signed := strings.Cut(line, " "+originPrefix); {
 		case line == "":
-		case body.Len() > 0 && strings.Contains(line, " "+originPrefix):
+		case signed:
 			// A console's code page garbles the dash, which is not signed.
-			signatures.WriteString("—" + line[strings.Index(line, " "+originPrefix):] + "\n")
+			signatures.WriteString("— " + originPrefix + signature + "\n")
 		case strings.HasPrefix(line, "— "): // a witness's signature
 			signatures.WriteString(line + "\n")
 		default:

@@ -112,10 +112,11 @@ func (f *fixture) verified() Report {
 	return report
 }
 
-func requireTamper(t testing.TB, err error, kind Kind) *TamperError {
+// requireTamper returns the index of the record that err names.
+func requireTamper(t testing.TB, err error, kind Kind) int64 {
 	t.Helper()
 	var fault *TamperError
 	require.ErrorAs(t, err, &fault)
 	require.Equal(t, kind, fault.Kind, fault.Error())
-	return fault
+	return fault.Index
 }

@@ -232,7 +232,7 @@ func TestLaterAppendsDoNotHideAnEdit(t *testing.T) {
 	f := fresh(t).add("a")
 	f.sql(`UPDATE ledger_records SET body = '{}' WHERE position = 4`)
 	_, err := openAt(t, f.dir).add("b").Verify(t.Context(), VerifyOptions{})
-	assert.EqualValues(t, 4, requireTamper(t, err, Edited).Index)
+	assert.EqualValues(t, 4, requireTamper(t, err, Edited))
 }
 
 func TestKeyIsMadeOnceAndNeverReplaced(t *testing.T) {

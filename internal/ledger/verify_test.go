@@ -84,7 +84,7 @@ func TestVerifyNamesWhatWasChanged(t *testing.T) {
 			f := fixture{t: t, dir: original.backup()}
 			f.sql(c.script)
 			_, err := NewReader(openStore(t, f.dir)).Verify(t.Context(), VerifyOptions{})
-			assert.Equal(t, c.index, requireTamper(t, err, c.kind).Index)
+			assert.Equal(t, c.index, requireTamper(t, err, c.kind))
 		})
 	}
 }
@@ -141,7 +141,7 @@ func TestVerifyAgainstACheckpointKeptElsewhere(t *testing.T) {
 	require.NoError(t, err)
 
 	_, err = verify(old, kept)
-	assert.EqualValues(t, 5, requireTamper(t, err, Truncated).Index)
+	assert.EqualValues(t, 5, requireTamper(t, err, Truncated))
 	_, err = verify(t.TempDir(), kept)
 	requireTamper(t, err, Truncated)
 
