@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"crypto/ed25519"
+	"database/sql"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -94,6 +95,32 @@ func TestRunsAreFoundByAnyOfTheirIDs(t *testing.T) {
 	require.NoError(t, err)
 	assert.Equal(t, records, got)
 	assert.EqualValues(t, 2, f.verified().Runs)
+}
+
+func TestLookupsSeekInEverySegment(t *testing.T) {
+	f := fresh(t).add("a", "b", "c")
+	f.sql(`UPDATE ledger_spans SET corr = 'shared';
+		UPDATE ledger_spans SET position = position + (1 << 18) - 5 WHERE position = 5;
+		UPDATE ledger_spans SET position = position + (7 << 18) WHERE position = 10;
+		UPDATE ledger_records SET position = position + (7 << 18) WHERE position >= 10`)
+	runs, err := f.Runs(t.Context(), "shared")
+	require.NoError(t, err)
+	assert.Len(t, runs, 3)
+	_, ok, err := f.Find(t.Context(), "local", "task-c")
+	require.NoError(t, err)
+	assert.True(t, ok)
+
+	for _, query := range []string{runsQuery, byRunQuery, byTaskQuery} {
+		var plan string
+		require.NoError(t, f.each(t.Context(), func(rows *sql.Rows) error {
+			var step string
+			err := rows.Scan(new(int), new(int), new(int), &step)
+			plan += step + "\n"
+			return err
+		}, "EXPLAIN QUERY PLAN "+query, "id", "local"))
+		assert.Contains(t, plan, "USING INDEX")
+		assert.NotRegexp(t, `SCAN (ledger_|[sr]\b)|\(<expr>=\?\)`, plan)
+	}
 }
 
 func TestFindStaysWithinThePrincipal(t *testing.T) {

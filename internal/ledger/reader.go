@@ -52,15 +52,37 @@ func (r *Reader) runs(ctx context.Context, query string, args ...any) (runs []Ru
 	return runs, nil
 }
 
+// Callers choose corr and task ids, often at random. Their indexes are split
+// into segments of 2^18 positions, so that an append touches the same few pages
+// however large the ledger is, and a lookup makes one seek in each segment.
+const (
+	withSegments = `WITH RECURSIVE segments (n) AS (SELECT 0 UNION ALL
+		SELECT (SELECT min(position) FROM ledger_spans WHERE position > (n << 18 | 262143)) >> 18 FROM segments WHERE n NOT NULL) `
+	anySegment = `position >> 18 IN segments`
+
+	runsQuery = withSegments + `SELECT ` + runColumns + ` FROM ledger_spans WHERE position IN (
+		SELECT (SELECT max(position) FROM ledger_spans WHERE run_id = found.id) FROM (
+			SELECT ?1 AS id
+			UNION SELECT run_id FROM ledger_spans WHERE ` + anySegment + ` AND corr = ?1
+			UNION SELECT run_id FROM ledger_spans WHERE ` + anySegment + ` AND task_id = ?1) found)
+		ORDER BY started, position`
+
+	spanRecords = `SELECT body FROM ledger_spans s CROSS JOIN ledger_records r
+		ON r.position >= s.position AND r.position < s.position + s.records `
+	inOrder = ` ORDER BY s.position, r.position`
+
+	byRunQuery = spanRecords + `WHERE run_id = ? AND principal = ?` + inOrder
+	// A task is among its run's first records; the limit bounds the work for an id used over and over.
+	byTaskQuery = withSegments + spanRecords + `WHERE s.position IN (SELECT position FROM ledger_spans
+		WHERE ` + anySegment + ` AND task_id = ? AND principal = ? ORDER BY position >> 18, position LIMIT 64)` + inOrder
+)
+
 // Runs returns the runs with the given correlation id, run id or task id, oldest first.
 func (r *Reader) Runs(ctx context.Context, id string) ([]Run, error) {
 	if id == "" {
 		return nil, nil
 	}
-	return r.runs(ctx, `SELECT `+runColumns+` FROM ledger_spans WHERE position IN (
-		SELECT (SELECT max(position) FROM ledger_spans WHERE run_id = s.run_id)
-		FROM ledger_spans s WHERE corr = ?1 OR run_id = ?1 OR task_id = ?1)
-		ORDER BY started, position`, id)
+	return r.runs(ctx, runsQuery, id)
 }
 
 // Latest returns the n runs that were last appended to, newest first.
@@ -70,9 +92,6 @@ func (r *Reader) Latest(ctx context.Context, n int) ([]Run, error) {
 		ORDER BY position DESC LIMIT ?`, max(n, 0))
 }
 
-const spanRecords = `SELECT body FROM ledger_spans s CROSS JOIN ledger_records r
-	ON r.position >= s.position AND r.position < s.position + s.records `
-
 // Records returns a run's records in order, or none for an unknown run.
 func (r *Reader) Records(ctx context.Context, runID string) (records [][]byte, err error) {
 	err = r.each(ctx, func(rows *sql.Rows) error {
@@ -80,7 +99,7 @@ func (r *Reader) Records(ctx context.Context, runID string) (records [][]byte, e
 		err := rows.Scan(&body)
 		records = append(records, body)
 		return err
-	}, spanRecords+`WHERE run_id = ? ORDER BY s.position, r.position`, runID)
+	}, spanRecords+`WHERE run_id = ?`+inOrder, runID)
 	if err != nil {
 		return nil, err
 	}
@@ -92,15 +111,15 @@ func (r *Reader) Records(ctx context.Context, runID string) (records [][]byte, e
 func (r *Reader) Find(ctx context.Context, principal, envelopeID string) ([]byte, bool, error) {
 	// The host's ids come first, so that a task cannot take one over.
 	if dot := strings.LastIndexByte(envelopeID, '.'); dot > 0 {
-		record, ok, err := r.find(ctx, "run_id", envelopeID[:dot], principal, envelopeID)
+		record, ok, err := r.find(ctx, byRunQuery, envelopeID[:dot], principal, envelopeID)
 		if ok || err != nil {
 			return record, ok, err
 		}
 	}
-	return r.find(ctx, "task_id", envelopeID, principal, envelopeID)
+	return r.find(ctx, byTaskQuery, envelopeID, principal, envelopeID)
 }
 
-func (r *Reader) find(ctx context.Context, column, value, principal, id string) (found []byte, ok bool, err error) {
+func (r *Reader) find(ctx context.Context, query, value, principal, id string) (found []byte, ok bool, err error) {
 	errFound := errors.New("found")
 	err = r.each(ctx, func(rows *sql.Rows) error {
 		var body sql.RawBytes
@@ -112,7 +131,7 @@ func (r *Reader) find(ctx context.Context, column, value, principal, id string) 
 		}
 		found = bytes.Clone(body)
 		return errFound
-	}, spanRecords+`WHERE `+column+` = ? AND principal = ? ORDER BY s.position, r.position`, value, principal)
+	}, query, value, principal)
 	if errors.Is(err, errFound) {
 		return found, true, nil
 	}

@@ -36,9 +36,9 @@ func TestVerifyNamesWhatWasChanged(t *testing.T) {
 		kind   Kind
 		index  int64
 	}
-	const hideFromIndex = `DROP INDEX ledger_spans_corr; CREATE INDEX ledger_spans_corr ON ledger_spans (corr) WHERE position != 5;
+	const hideFromIndex = `DROP INDEX ledger_spans_corr; CREATE INDEX ledger_spans_corr ON ledger_spans (position >> 18, corr) WHERE position != 5;
 		PRAGMA writable_schema = ON;
-		UPDATE sqlite_schema SET sql = 'CREATE INDEX ledger_spans_corr ON ledger_spans (corr)' WHERE name = 'ledger_spans_corr'`
+		UPDATE sqlite_schema SET sql = 'CREATE INDEX ledger_spans_corr ON ledger_spans (position >> 18, corr)' WHERE name = 'ledger_spans_corr'`
 	cases := map[string]tampering{
 		"edited":                 {`UPDATE ledger_records SET body = replace(body, 'true', 'false') WHERE position = 7`, Edited, 7},
 		"first edited":           {`UPDATE ledger_records SET body = body || ' ' WHERE position = 0`, Edited, 0},

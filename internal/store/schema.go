@@ -58,8 +58,8 @@ CREATE TABLE ledger_spans (
 	chain      BLOB NOT NULL
 ) STRICT;
 CREATE INDEX ledger_spans_run ON ledger_spans (run_id);
-CREATE INDEX ledger_spans_corr ON ledger_spans (corr);
-CREATE INDEX ledger_spans_task ON ledger_spans (task_id, principal);
+CREATE INDEX ledger_spans_corr ON ledger_spans (position >> 18, corr);
+CREATE INDEX ledger_spans_task ON ledger_spans (position >> 18, task_id, principal);
 
 CREATE TABLE answers (
 	seq        INTEGER PRIMARY KEY,
