@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
@@ -122,7 +123,10 @@ func readAtMost(dir fs.FS, name string, limit int) ([]byte, error) {
 		return nil, err
 	}
 	defer func() { _ = f.Close() }()
-	return io.ReadAll(io.LimitReader(f, int64(limit)))
+	// Each read is a call to the host, so the first has room for a usual day's log.
+	buf := bytes.NewBuffer(make([]byte, 0, 2048))
+	_, err = buf.ReadFrom(io.LimitReader(f, int64(limit)))
+	return buf.Bytes(), err
 }
 
 // unknownCluster tells a missing grant and an unreadable folder from a wrong name.
