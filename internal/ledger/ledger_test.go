@@ -118,7 +118,7 @@ func TestLookupsSeekInEverySegment(t *testing.T) {
 			plan += step + "\n"
 			return err
 		}, "EXPLAIN QUERY PLAN "+query, "id", "local"))
-		assert.Contains(t, plan, "USING INDEX")
+		assert.Contains(t, plan, "INDEX ledger_spans_")
 		assert.NotRegexp(t, `SCAN (ledger_|[sr]\b)|\(<expr>=\?\)`, plan)
 	}
 }
