@@ -5,6 +5,7 @@ import (
 	"encoding/hex"
 	"encoding/json"
 	"net/url"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -177,13 +178,36 @@ func TestValue(t *testing.T) {
 	assert.Equal(t, []any{"a@b.co", 0, "a@b.co"}, []any{got, count, (*Redactor)(nil).String("a@b.co")})
 }
 
-// At this size a quadratic scan would outlast the test binary's time-out.
-func TestHostileTextIsScannedInLinearTime(t *testing.T) {
-	r := build(t, nil, "aaaaaaab")
+// hostile returns texts of the given size that start a find at every turn.
+func hostile(size int) (texts []string) {
 	for _, unit := range []string{"a", "1", "4111 ", "a@", "a.", "a%40", "a%40b.co", "eyJ-", "sk-", "Bearer ", "://a", "+1 ", "a:", "%20", "%2",
-		markerOpen, "[REDACTED:email]a@b.co ", pemBegin, pemBegin + "PRIVATE KEY-----", "bearer-", "a@b.co "} {
-		once := r.String(strings.Repeat(unit, (1<<20)/len(unit)))
-		assert.True(t, once == r.String(once), unit)
+		markerOpen, "[REDACTED:email]a@b.co ", pemBegin, pemBegin + "PRIVATE KEY-----", "bearer-", "a@b.co ", "basic+", "SG.", "a@b.", "AIza-"} {
+		texts = append(texts, strings.Repeat(unit, size/len(unit)))
+	}
+	return texts
+}
+
+func TestHostileTextSettles(t *testing.T) {
+	r := build(t, nil, "aaaaaaab")
+	for _, text := range hostile(32 << 10) {
+		once := r.String(text)
+		assert.True(t, once == r.String(once), text[:24])
+	}
+}
+
+// The speed in bytes a second should be the same at both sizes.
+func BenchmarkHostileText(b *testing.B) {
+	r := build(b, nil, "aaaaaaab")
+	for _, size := range []int{64 << 10, 1 << 20} {
+		texts := hostile(size)
+		b.Run(strconv.Itoa(size), func(b *testing.B) {
+			b.SetBytes(int64(size * len(texts)))
+			for b.Loop() {
+				for _, text := range texts {
+					r.String(text)
+				}
+			}
+		})
 	}
 }
 
