@@ -2,6 +2,7 @@ package accp_test
 
 import (
 	"encoding/json"
+	"io"
 	"strings"
 	"testing"
 
@@ -62,6 +63,17 @@ func BenchmarkEncode(b *testing.B) {
 		f := carrying(value)
 		loop(b, "lamina", func() error { _, err := accp.Encode(f); return err })
 		loop(b, "json", func() error { _, err := json.Marshal(value); return err })
+	})
+}
+
+// BenchmarkAppend is encoding into a buffer that is reused, on both sides.
+func BenchmarkAppend(b *testing.B) {
+	eachWorkload(b, func(b *testing.B, value any) {
+		f := carrying(value)
+		var buf []byte
+		loop(b, "lamina", func() (err error) { buf, err = accp.Codec{}.Append(buf[:0], f); return err })
+		enc := json.NewEncoder(io.Discard)
+		loop(b, "json", func() error { return enc.Encode(value) })
 	})
 }
 

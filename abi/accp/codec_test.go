@@ -88,6 +88,7 @@ var malformed = map[string]accp.Code{
 	`@a>req:x{k:1|^k:2}` + meta: accp.ParseError, `@a>req:x{k:{a:1,^a:1}}` + meta: accp.ParseError, `@a>req:x{k:{a:1,^_x_a:2}}` + meta: accp.ParseError,
 	`@a>req:x{k:^"open}` + meta: accp.ParseError, `@a>req:x{k:"a^,b"}` + meta: accp.ParseError, `@a>req:x{k:"a^ b"}` + meta: accp.ParseError,
 	`@a>req:x{k:"^%G0"}` + meta: accp.ParseError, `@a>req:x{k:"^%4"}` + meta: accp.ParseError, `@a>req:x{k:"^\"}` + meta: accp.ParseError,
+	`@a>req:x{k:"a^` + strings.Repeat("%", 300) + `"}` + meta: accp.ParseError, `@a>req:x{k:"^%0G"}` + meta: accp.ParseError,
 	`@a>req:x{k:^"%FF"}` + meta: accp.InvalidType, `@a>req:x{k:^"%ED%A0%80"}` + meta: accp.InvalidType, `@a>req:x{k:"a"^b}` + meta: accp.ParseError,
 	`@a>req:x{k:^"0x1"n}` + meta: accp.InvalidType, `@a>req:x{k:^"1e"n}` + meta: accp.InvalidType, `@a>req:x{k:^""n}` + meta: accp.InvalidType,
 	`@a>req:x{_x_a^_:1}` + meta: accp.ParseError, `@a>req:x{^_x__FF:1}` + meta: accp.InvalidType, `@a>req:x{a^.b:1}` + meta: accp.ParseError,

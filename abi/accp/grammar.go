@@ -55,14 +55,24 @@ func all(s string, class uint8) bool { return s != "" && span(s, 0, class) == le
 
 func validMessageID(s string) bool { return len(s) == 12 && all(s, hexDigit) }
 
+// hexValues holds each hexadecimal digit's value, and for other bytes one too large for a byte.
+var hexValues = func() (t [256]uint16) {
+	for c := range t {
+		t[c] = 0x100
+	}
+	for v := range uint16(16) {
+		t[upperHex[v]], t[upperHex[v]|0x20] = v, v
+	}
+	return t
+}()
+
 // hexByte reads the two hexadecimal digits at s[i].
 func hexByte(s string, i int) (byte, bool) {
 	if i+1 >= len(s) {
 		return 0, false
 	}
-	hi, lo := s[i], s[i+1]
-	// A letter has bit 6 set, and its low four bits are nine short of its value.
-	return (hi&15+9*(hi>>6))<<4 | (lo&15 + 9*(lo>>6)), classes[hi]&classes[lo]&hexDigit != 0
+	v := hexValues[s[i]]<<4 | hexValues[s[i+1]]
+	return byte(v), v < 0x100
 }
 
 // numeral splits s if it matches the grammar's integer or decimal.

@@ -125,12 +125,33 @@ func (d *decoder) quoted() string {
 		return ""
 	}
 	body := d.src[open+1 : open+1+length]
-	out := make([]byte, length)
-	n := 0
-	for i := 0; i < len(body); n++ {
+	out, bad := unquote(body)
+	switch {
+	case bad >= 0 && body[bad] == '%':
+		d.fail(ParseError, open+1+bad, "% must be followed by two hexadecimal digits")
+	case bad >= 0:
+		d.fail(ParseError, open+1+bad, excerpt(body[bad:bad+1])+" must be escaped in a quoted string")
+	case !utf8.Valid(out):
+		d.fail(InvalidType, open, "quoted string is not UTF-8")
+	default:
+		d.pos = open + length + 2
+		return unsafe.String(unsafe.SliceData(out), len(out)) // Nothing else refers to out.
+	}
+	return ""
+}
+
+// unquote returns the bytes that body spells and -1, or the offset of its first fault.
+func unquote(body string) (out []byte, bad int) {
+	size := len(body)
+	if size > 256 {
+		// Non-ASCII text is a third the size of its spelling.
+		size = max(size-2*strings.Count(body, "%"), 0)
+	}
+	out = make([]byte, 0, size)
+	for i := 0; i < len(body); {
 		c := body[i]
 		if m := meanings[c]; m != 0 {
-			out[n] = m
+			out = append(out, m)
 			i++
 			continue
 		}
@@ -138,23 +159,16 @@ func (d *decoder) quoted() string {
 		case c == '%':
 			b, ok := hexByte(body, i+1)
 			if !ok {
-				d.fail(ParseError, open+1+i, "% must be followed by two hexadecimal digits")
-				return ""
+				return nil, i
 			}
-			out[n] = b
+			out = append(out, b)
 			i += 3
 		case c == '\\' && i+1 < len(body) && classes[body[i+1]]&delimiter != 0:
-			out[n] = body[i+1]
+			out = append(out, body[i+1])
 			i += 2
 		default:
-			d.fail(ParseError, open+1+i, excerpt(body[i:i+1])+" must be escaped in a quoted string")
-			return ""
+			return nil, i
 		}
 	}
-	if !utf8.Valid(out[:n]) {
-		d.fail(InvalidType, open, "quoted string is not UTF-8")
-		return ""
-	}
-	d.pos = open + length + 2
-	return unsafe.String(unsafe.SliceData(out), n) // Nothing else refers to out.
+	return out, -1
 }
