@@ -149,3 +149,14 @@ func (b *Bundle) Permits(key, name string) bool {
 		return adcs.Match(pattern, name)
 	})
 }
+
+// Effective returns d with each constraint at the value that it came to in after.
+func (d Delta) Effective(after *Bundle) Delta {
+	d = slices.Clone(d)
+	for i, op := range d {
+		if constraintAt(op.Path) != nil {
+			d[i].Value = after.Value(op.Path...)
+		}
+	}
+	return d
+}

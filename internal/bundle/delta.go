@@ -39,8 +39,8 @@ func ParsePath(dotted string) (Path, error) {
 type Op struct {
 	Path  Path
 	Value any
-	// keep leaves an object that is already at Path as it is: a merge patch's {}.
-	keep bool
+	// merge says that Value is an object to merge into what is at Path.
+	merge bool
 }
 
 // Delta is a list of changes, applied in order.
@@ -86,7 +86,8 @@ func (d *Delta) mergePartition(name string, patch any) error {
 	}
 	for _, key := range slices.Sorted(maps.Keys(members)) {
 		if key != LongName(name) {
-			d.merge(Path{name, key}, members[key])
+			_, isObject := members[key].(map[string]any)
+			*d = append(*d, Op{Path: Path{name, key}, Value: members[key], merge: isObject})
 		} else if err := d.mergePartition(name, members[key]); err != nil {
 			return err
 		}
@@ -94,36 +95,24 @@ func (d *Delta) mergePartition(name string, patch any) error {
 	return nil
 }
 
-func (d *Delta) merge(path Path, patch any) {
-	members, ok := patch.(map[string]any)
-	if !ok {
-		d.Set(patch, path...)
-		return
-	}
-	if len(members) == 0 {
-		*d = append(*d, Op{Path: path, Value: members, keep: true})
-	}
-	for _, key := range slices.Sorted(maps.Keys(members)) {
-		if members[key] == nil {
-			// A merge patch makes the object even when all it does there is delete.
-			*d = append(*d, Op{Path: path, Value: map[string]any{}, keep: true})
-		}
-		d.merge(append(slices.Clip(path), key), members[key])
-	}
-}
-
-// Changes returns what the delta did, as dotted paths with their values in
-// after. A key that a dotted path cannot name is shown through its parent.
-func (d Delta) Changes(after *Bundle) map[string]any {
-	changes := make(map[string]any, len(d))
+// JSON returns the delta in the form that ParseDelta reads. Each change passes
+// through filter, which may shorten its value or hide its keys.
+func (d Delta) JSON(filter func(Path, any) (Path, any)) map[string]any {
+	patch := make(map[string]any, len(d))
 	for _, op := range d {
-		path := op.Path
-		if i := slices.IndexFunc(path, func(key string) bool { return key == "" || strings.Contains(key, ".") }); i > 0 {
-			path = path[:i]
+		path, value := filter(op.Path, op.Value)
+		if len(path) == 2 && (op.merge || path[1] == "" || strings.Contains(path[1], ".")) {
+			members, ok := patch[path[0]].(map[string]any)
+			if !ok {
+				members = map[string]any{}
+				patch[path[0]] = members
+			}
+			members[path[1]] = value
+		} else {
+			patch[path.String()] = value
 		}
-		changes[path.String()] = after.Value(path...)
 	}
-	return changes
+	return patch
 }
 
 // Apply returns b with the delta applied.
@@ -165,11 +154,8 @@ func (e *editor) get(path Path) (any, bool) {
 }
 
 func (e *editor) apply(op Op) {
-	if op.keep || op.Value == nil {
-		old, present := e.get(op.Path)
-		if _, isObject := old.(map[string]any); op.keep && isObject || !op.keep && !present {
-			return
-		}
+	if _, present := e.get(op.Path); op.Value == nil && !present {
+		return
 	}
 	i := index(op.Path[0])
 	if e.roots[i] == nil {
@@ -177,21 +163,36 @@ func (e *editor) apply(op Op) {
 	}
 	at, last := e.roots[i], len(op.Path)-1
 	for _, key := range op.Path[1:last] {
-		child := at.children[key]
-		if child == nil {
-			child = copyOf(at.members[key])
-			if at.children == nil {
-				at.children = map[string]*copied{}
-			}
-			at.children[key], at.members[key] = child, child.members
-		}
-		at = child
+		at = at.child(key)
 	}
-	delete(at.children, op.Path[last])
-	if op.Value == nil {
-		delete(at.members, op.Path[last])
+	at.put(op.Path[last], op.Value, op.merge)
+}
+
+func (c *copied) child(key string) *copied {
+	child := c.children[key]
+	if child == nil {
+		child = copyOf(c.members[key])
+		if c.children == nil {
+			c.children = map[string]*copied{}
+		}
+		c.children[key], c.members[key] = child, child.members
+	}
+	return child
+}
+
+func (c *copied) put(key string, value any, merge bool) {
+	if patch, ok := value.(map[string]any); ok && merge {
+		child := c.child(key)
+		for k, v := range patch {
+			child.put(k, v, true)
+		}
+		return
+	}
+	delete(c.children, key)
+	if value == nil {
+		delete(c.members, key)
 	} else {
-		at.members[op.Path[last]] = op.Value
+		c.members[key] = value
 	}
 }
 

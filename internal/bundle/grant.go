@@ -52,7 +52,7 @@ var hostOwned = []Path{
 // policy gate has run, after which nothing that is in C4 or C5 may loosen.
 func (g Grant) Admit(b *Bundle, d Delta, gated bool) (*Bundle, error) {
 	for _, op := range d {
-		if err := g.covers(op.Path); err != nil {
+		if err := g.covers(op); err != nil {
 			return nil, err
 		}
 	}
@@ -69,17 +69,32 @@ func (g Grant) Admit(b *Bundle, d Delta, gated bool) (*Bundle, error) {
 	return after, nil
 }
 
-func (g Grant) covers(path Path) error {
+func (g Grant) covers(op Op) error {
+	path := op.Path
 	name := func() string { return textfile.Clip(path.String(), 80) }
 	switch {
 	case slices.ContainsFunc(hostOwned, path.Under):
 		return fmt.Errorf("%s is set by the host, and no layer may change it", name())
-	case !slices.ContainsFunc(g.Writes, path.Under):
+	case !g.writes(op):
 		return fmt.Errorf("%s is outside the layer's writes %v; add %s to `writes` in its stack entry to permit it", name(), g.Writes, path[0])
 	case path.Under(Path{"C2", "plan"}) && !g.Plans:
 		return fmt.Errorf("%s decides which tools run; give the layer an L4. or L6. id, or add C2.plan to its `writes`", name())
 	}
 	return nil
+}
+
+// writes reports whether every leaf of op lies under one of Writes.
+func (g Grant) writes(op Op) bool {
+	if slices.ContainsFunc(g.Writes, op.Path.Under) {
+		return true
+	}
+	patch, _ := op.Value.(map[string]any)
+	for key, v := range patch {
+		if !op.merge || !g.writes(Op{Path: append(slices.Clip(op.Path), key), Value: v, merge: true}) {
+			return false
+		}
+	}
+	return len(patch) > 0
 }
 
 // holds checks one changed member of C4, C5 or C6.

@@ -78,11 +78,15 @@ func (r *Report) Unknown(pos Pos, what, name string, known []string) {
 	r.suggestions++
 	suggest := r.suggestions <= maxShown // Each one compares every known name.
 	r.mu.Unlock()
-	hint := ""
-	if suggest {
-		hint = Suggest(name, known)
+	if !suggest {
+		known = nil
 	}
-	r.Fault(pos, "%s %q%s", what, textfile.Clip(name, 100), hint)
+	r.Fault(pos, "%s", UnknownName(what, name, known))
+}
+
+// UnknownName is the message for a name that is not among the known ones.
+func UnknownName(what, name string, known []string) string {
+	return fmt.Sprintf("%s %q%s", what, textfile.Clip(name, 100), Suggest(name, known))
 }
 
 // OneOf records a fault unless value is empty or allowed, and reports whether it was.

@@ -99,3 +99,8 @@ func warnDropped(p *Profile, key string, asked []string, principal string, grant
 		}
 	}
 }
+
+// Stranger stands for a name that is not configured. It has no authority.
+func Stranger(id string) *Principal {
+	return &Principal{ID: id, CEL: expr.PrincipalRecord(id, nil, nil)}
+}

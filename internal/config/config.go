@@ -33,6 +33,8 @@ type Config struct {
 	// Engine runs every plugin that names none.
 	Engine string `conf:"engine"`
 
+	// Unreadable says that the file could not be parsed, so nothing is known of its names.
+	Unreadable bool
 	// CEL compiles this configuration's expressions, its stacks' too.
 	CEL *expr.Compiler
 }
@@ -94,6 +96,7 @@ func Decode(root *conf.Node, r *conf.Report) *Config {
 		},
 	}
 	conf.Decode(root, c, r)
+	c.Unreadable = root == nil
 	c.CEL = expr.NewCompiler(c.Limits.CELCost)
 	r.OneOf(c.Audit.At("link"), "audit.link", c.Audit.Link, "root", "span")
 	checkEngine(c.At("engine"), c.Engine, r)

@@ -39,9 +39,6 @@ type Grants struct {
 	Secrets []string `conf:"secrets"`
 }
 
-// Any reports whether anything is granted.
-func (g Grants) Any() bool { return len(g.Dirs)+len(g.Files)+len(g.Hosts)+len(g.Secrets) > 0 }
-
 // Mount is a folder or file of the host, and where the guest sees it.
 type Mount struct {
 	conf.Place
@@ -57,6 +54,8 @@ type Host struct {
 	Host string `conf:"host,required"`
 	// Methods limits the requests. Empty allows all.
 	Methods []string `conf:"methods"`
+	// Addresses are the private addresses or ranges that the name may resolve to.
+	Addresses []string `conf:"addresses"`
 	// Secret is sent in Header after Prefix, and the plugin never sees it.
 	Secret string `conf:"secret"`
 	Header string `conf:"header"`
@@ -92,7 +91,7 @@ func (p *Plugin) Check(place conf.Place, c *Config, r *conf.Report) {
 			r.Fault(place.At("ref"), "%v", err)
 		}
 	}
-	if _, ok := c.Profiles[p.Profile]; p.Profile != "" && !ok {
+	if _, ok := c.Profiles[p.Profile]; p.Profile != "" && !ok && !c.Unreadable {
 		r.Unknown(place.At("profile"), "unknown profile", p.Profile, Names(c.Profiles))
 	}
 	checkEngine(place.At("engine"), p.Engine, r)

@@ -137,3 +137,22 @@ func Kind(v any) string {
 	}
 	return "an object"
 }
+
+// Clone returns a copy of v that shares no object or array with it.
+func Clone(v any) any {
+	switch v := v.(type) {
+	case []any:
+		items := make([]any, len(v))
+		for i, e := range v {
+			items[i] = Clone(e)
+		}
+		return items
+	case map[string]any:
+		object := make(map[string]any, len(v))
+		for key, e := range v {
+			object[key] = Clone(e)
+		}
+		return object
+	}
+	return v
+}

@@ -39,8 +39,7 @@ func (n *Node) Executes() bool {
 	if n.Target.Kind == config.RefStack {
 		return false
 	}
-	return n.Stage == Execute || n.Profile != "" ||
-		n.Target.Kind == config.RefBuiltin && (n.Target.Name == BuiltinDelegate || n.Target.Name == BuiltinAlertFast)
+	return n.Stage == Execute || n.Profile != "" || n.IsBuiltin(BuiltinDelegate) || n.IsBuiltin(BuiltinAlertFast)
 }
 
 // maxNesting bounds sub-stacks within sub-stacks.

@@ -132,6 +132,16 @@ func (n *Node) Disabled() bool { return n.Enabled != nil && !*n.Enabled }
 // IsGate reports whether the node is an identity or a policy layer.
 func (n *Node) IsGate() bool { return n.Stage == Identity || n.Stage == Gate }
 
+// HoldsGate reports whether the node is a gate, or a sub-stack with one inside.
+func (n *Node) HoldsGate() bool {
+	return n.IsGate() || n.Sub != nil && slices.ContainsFunc(n.Sub.Nodes, (*Node).HoldsGate)
+}
+
+// IsBuiltin reports whether the node's ref is builtin:name.
+func (n *Node) IsBuiltin(name string) bool {
+	return n.Target.Kind == config.RefBuiltin && n.Target.Name == name
+}
+
 // Closes reports whether the node still runs once a run has stopped.
 func (n *Node) Closes() bool { return n.Stage == Respond || n.Stage == Audit }
 
@@ -152,9 +162,19 @@ func (s *Stack) Node(id string) *Node { return s.byID[id] }
 // NodeIDs lists the nodes' ids.
 func (s *Stack) NodeIDs() []string { return config.Names(s.byID) }
 
-// NoTools reports whether the stack switches tools off.
-func (s *Stack) NoTools() bool {
-	return s.Defaults.MaxParallel == 0 || s.Overrides.ToolExecution == "disabled"
+// Restrictions returns what the stack takes away from every run that enters it.
+func (s *Stack) Restrictions() bundle.Delta {
+	var d bundle.Delta
+	if s.Overrides.Mode != "" {
+		d.Set(s.Overrides.Mode, "C5", "mode")
+	}
+	if s.Defaults.MaxParallel == 0 || s.Overrides.ToolExecution == "disabled" {
+		d.Set(bundle.ModeAnalysis, "C5", "mode")
+	}
+	if s.Overrides.NetworkAccess == "disabled" {
+		d.Set("disabled", "C4", "network_access")
+	}
+	return d
 }
 
 // Decode reads a parsed stack file and builds its graph, recording every fault.
@@ -225,6 +245,13 @@ func (n *Node) check(c *config.Config, r *conf.Report) {
 	r.OneOf(n.At("on_error"), "on_error", n.OnError, "fail", "skip")
 	if n.IsGate() && n.OnError == "skip" {
 		r.Fault(n.At("on_error"), "%s cannot have on_error: skip, which would turn a failed check into an allow; remove it", n.ID)
+	}
+	if n.Target.Kind == config.RefStack {
+		for _, key := range []string{"config", "reads", "writes", "controls", "on_error"} {
+			if n.Has(key) {
+				r.Fault(n.At(key), "%s does not apply to a sub-stack; set it on the layers inside", key)
+			}
+		}
 	}
 	for i, flag := range n.Controls {
 		r.OneOf(n.At("controls", i), "control flag", flag, FlagHalt, FlagHITL, FlagBranch, FlagBypass)

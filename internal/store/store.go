@@ -63,7 +63,7 @@ func open(ctx context.Context, dir string, lockWait time.Duration) (*Store, erro
 	if err := whileLocked(ctx, lockWait, func() error { return probe(ctx, path) }); err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
-	if err := makeFolder(dir); err != nil {
+	if err := MakeDir(dir); err != nil {
 		return nil, fmt.Errorf("state folder: %w", err)
 	}
 	w, err := openWriter(ctx, path, lockWait)
@@ -116,7 +116,8 @@ func (s *Store) Snapshot(ctx context.Context, read func(*sql.Tx) error) error {
 	return err
 }
 
-func makeFolder(dir string) error {
+// MakeDir makes the state folder, private and ignored by git, if it is not there.
+func MakeDir(dir string) error {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}

@@ -66,15 +66,20 @@ func Decode(data []byte) ([]byte, error) {
 			return nil, err
 		}
 	}
-	if bytes.IndexByte(data, '\r') >= 0 {
-		data = bytes.ReplaceAll(data, []byte("\r\n"), []byte("\n"))
-		data = bytes.ReplaceAll(data, []byte("\r"), []byte("\n"))
-	}
+	data = UnifyLines(data)
 	if err := Check(data); err != nil {
 		return nil, err
 	}
 	// Some DOS tools end a file with Ctrl-Z.
 	return bytes.TrimSuffix(data, []byte{0x1A}), nil
+}
+
+// UnifyLines turns CRLF and CR into LF.
+func UnifyLines(data []byte) []byte {
+	if bytes.IndexByte(data, '\r') < 0 {
+		return data
+	}
+	return bytes.ReplaceAll(bytes.ReplaceAll(data, []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n"))
 }
 
 // Check returns an *EncodingError for the first byte that is not UTF-8.
