@@ -60,7 +60,7 @@ func (w *walk) activate(ctx context.Context, n *stack.Node, in *state, attempt i
 		r.stop(a.blame(new(*held)))
 	}
 	if a.caller != nil {
-		exit.Fuel = a.caller.Fuel()
+		exit.Fuel, exit.MemoryBytes = a.caller.Usage()
 	}
 	exit.TimingMS, exit.Digests = trace.Millis(time.Since(started)), trace.Digests{In: in.context.Digest(), Out: out.context.Digest()}
 	r.Trace.Event(trace.IntentExit, exit)

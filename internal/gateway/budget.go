@@ -120,11 +120,18 @@ func (c *Caller) ReturnFuel(n int64) {
 	c.fuel -= n
 }
 
-// Fuel returns what the caller's own guest has used.
-func (c *Caller) Fuel() int64 {
+// NoteMemory records how large the memory of the caller's guest grew.
+func (c *Caller) NoteMemory(bytes int64) {
 	c.run.mu.Lock()
 	defer c.run.mu.Unlock()
-	return c.fuel
+	c.memory = bytes
+}
+
+// Usage returns what the caller's own guest has used.
+func (c *Caller) Usage() (fuel, memoryBytes int64) {
+	c.run.mu.Lock()
+	defer c.run.mu.Unlock()
+	return c.fuel, c.memory
 }
 
 // OutOfFuel describes the budget that DrawFuel found empty.

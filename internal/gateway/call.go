@@ -34,8 +34,8 @@ func (c *Caller) Call(ctx context.Context, name string, args map[string]any) (an
 		return nil, c.settle(ctx, name, open, trace.ActionResult{Status: trace.ActionFailed, Error: f})
 	}
 	output, f := invoke(ctx, t, self, args)
-	result := trace.ActionResult{Status: trace.ActionFailed, Error: f, Cents: t.Entry.CostCents, Fuel: self.Fuel(), TimingUS: time.Since(started).Microseconds()}
-	if f == nil {
+	result := trace.ActionResult{Status: trace.ActionFailed, Error: f, Cents: t.Entry.CostCents, TimingUS: time.Since(started).Microseconds()}
+	if result.Fuel, result.MemoryBytes = self.Usage(); f == nil {
 		result.Status, result.Output = trace.ActionExecuted, c.run.trace.Value(output)
 	}
 	if f := c.settle(ctx, name, open, result); f != nil {

@@ -29,8 +29,8 @@ type Caller struct {
 	plugin string
 	// nested says that the caller is a tool, which already holds one of the run's slots.
 	nested bool
-	// fuel is guarded by the run's lock.
-	fuel int64
+	// fuel and memory are guarded by the run's lock.
+	fuel, memory int64
 }
 
 // Stack returns the authority of link 0, which built-in layers act with.

@@ -79,6 +79,7 @@ func (v *invocation) run(ctx context.Context, call sandbox.Call) ([]byte, *failu
 	}
 	result, err := v.Sandbox.Invoke(ctx, call)
 	v.caller.DrawFuel(result.Fuel)
+	v.caller.NoteMemory(result.MemoryBytes)
 	v.logs.record(v.caller, v.Name)
 	if err != nil {
 		return nil, v.sandboxFailure(err)

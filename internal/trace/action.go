@@ -97,11 +97,12 @@ const (
 
 // ActionResult is what came of a call.
 type ActionResult struct {
-	Cents  int64            `json:"cents"`
-	Error  *failure.Failure `json:"error"`
-	Fuel   int64            `json:"fuel"`
-	Output json.RawMessage  `json:"output,omitempty"`
-	Status string           `json:"status"`
+	Cents       int64            `json:"cents"`
+	Error       *failure.Failure `json:"error"`
+	Fuel        int64            `json:"fuel"`
+	MemoryBytes int64            `json:"memoryBytes,omitempty"`
+	Output      json.RawMessage  `json:"output,omitempty"`
+	Status      string           `json:"status"`
 	// TimingUS is in whole microseconds, which every JSON library spells alike.
 	TimingUS int64 `json:"timingMicros"`
 }

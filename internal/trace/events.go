@@ -113,11 +113,12 @@ const (
 // Exit is aocl.layer.exit.
 type Exit struct {
 	Where
-	Status   string           `json:"status"`
-	Error    *failure.Failure `json:"error,omitempty"`
-	TimingMS float64          `json:"timing_ms"`
-	Fuel     int64            `json:"fuel,omitempty"`
-	Digests  Digests          `json:"digests"`
+	Status      string           `json:"status"`
+	Error       *failure.Failure `json:"error,omitempty"`
+	TimingMS    float64          `json:"timing_ms"`
+	Fuel        int64            `json:"fuel,omitempty"`
+	MemoryBytes int64            `json:"memory_bytes,omitempty"`
+	Digests     Digests          `json:"digests"`
 }
 
 // The kinds of Branch.
