@@ -44,11 +44,11 @@ func TestAFailedHostCallEndsTheInvocation(t *testing.T) {
 	onEngines(t, func(t *testing.T, r rig) {
 		p := r.load(wasmtest.Plugin(relay), Spec{})
 		cause := errors.New("the ledger is full")
-		err := r.fails(p, Call{OnCall: func(context.Context, []byte) ([]byte, error) { return nil, cause }}, KindHost)
+		err := r.failure(p, Call{OnCall: func(context.Context, []byte) ([]byte, error) { return nil, cause }}, KindHost)
 		require.ErrorIs(t, err, cause)
 		require.EqualError(t, err, "plugin guest made a host call that failed: the ledger is full")
 
-		err = r.fails(p, Call{OnCall: func(context.Context, []byte) ([]byte, error) { panic("a bug") }}, KindHost)
+		err = r.failure(p, Call{OnCall: func(context.Context, []byte) ([]byte, error) { panic("a bug") }}, KindHost)
 		require.ErrorContains(t, err, "a bug")
 		r.fails(p, Call{}, KindHostCalls)
 	})
@@ -87,7 +87,7 @@ func TestGuestOutputGoesOnlyToTheLog(t *testing.T) {
 		require.Equal(t, "ok\nok", r.call(p, Call{Request: []byte("print out\nwarn err"), Log: log.log}))
 		require.Equal(t, transcript{"stdout": "out", "stderr": "err"}, log)
 
-		err := r.fails(p, Call{Request: []byte("panic private-words"), Log: log.log}, KindTrap)
+		err := r.failure(p, Call{Request: []byte("panic private-words"), Log: log.log}, KindTrap)
 		require.ErrorContains(t, err, "in its log")
 		require.NotContains(t, err.Error(), "private-words")
 		require.Contains(t, log["stderr"], "panic: private-words")
@@ -122,7 +122,7 @@ func TestCommands(t *testing.T) {
 		require.Equal(t, "done", r.ask(p, "print done", "exit 0"))
 
 		log := transcript{}
-		err := r.fails(p, Call{Request: []byte("print half\nwarn reason\nexit 3"), Log: log.log}, KindExit)
+		err := r.failure(p, Call{Request: []byte("print half\nwarn reason\nexit 3"), Log: log.log}, KindExit)
 		require.EqualValues(t, 3, err.ExitCode)
 		require.EqualError(t, err, "plugin tool exited with status 3; what it printed is in its log")
 		require.Equal(t, transcript{"stdout": "half", "stderr": "reason"}, log)

@@ -57,6 +57,10 @@ func BenchmarkGoGuest(b *testing.B) {
 		b.Run(name, func(b *testing.B) { measure(b, make(b), typicalRequest, typicalMasked) })
 	}
 	run("lamina", func(b *testing.B) caller { return rig{b, EngineWazero}.typical() })
+	run("lamina-warmed", func(b *testing.B) caller {
+		r := rig{b, EngineWazero}
+		return r.caller(r.loadGo(bin, Spec{Env: map[string]string{"WARM": `{"text":"a@b.cd","tags":["x"]}`}}))
+	})
 	run("wazero-fresh", func(b *testing.B) caller { return newPlainWazero(b, bin, true).fresh })
 	run("wazero-reused", func(b *testing.B) caller { return newPlainWazero(b, bin, true).reused(b) })
 	for _, engine := range Engines()[1:] {

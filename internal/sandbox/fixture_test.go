@@ -125,7 +125,12 @@ func (r rig) ask(p *Plugin, lines ...string) string {
 	return r.call(p, script(lines...))
 }
 
-func (r rig) fails(p *Plugin, call Call, want Kind) *Error {
+func (r rig) fails(p *Plugin, call Call, want Kind) {
+	r.Helper()
+	_ = r.failure(p, call, want)
+}
+
+func (r rig) failure(p *Plugin, call Call, want Kind) *Error {
 	r.Helper()
 	result, err := p.Invoke(r.Context(), call)
 	require.Equal(r, want, KindOf(err), "error: %v", err)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"runtime"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -96,7 +97,7 @@ func TestMisbehavingGuestsAreContained(t *testing.T) {
 				p := r.loadOn(h, c.guest.Bytes(), Spec{Limits: c.limits})
 				call := Call{Request: []byte("go"), OnCall: func(context.Context, []byte) ([]byte, error) { return nil, nil }}
 				before := served.Load()
-				require.ErrorContains(t, r.fails(p, call, c.kind), c.says)
+				require.ErrorContains(t, r.failure(p, call, c.kind), c.says)
 				require.Eventually(t, func() bool { return served.Load() > before }, 10*time.Second, time.Millisecond)
 				require.Eventually(t, func() bool {
 					_, err := p.Invoke(t.Context(), Call{})
@@ -147,7 +148,8 @@ func TestLimitsAdmitExactlyTheirValue(t *testing.T) {
 func TestFuelIsRepeatableAndExact(t *testing.T) {
 	// It burns several slices, whose size differs between engines.
 	guest := wasmtest.Plugin("i32.const 4000000 local.set 1 loop local.get 1 i32.const 1 i32.sub local.tee 1 br_if 0 end" + replyEmpty)
-	const want = 4_000_000*5 + 6
+	// On entry it pays for four passes, five other instructions and a call, and then for four passes at each turn.
+	const want = 999_999*20 + 25 + 32
 	onEngines(t, func(t *testing.T, r rig) {
 		p := r.load(guest, Spec{})
 		for _, limit := range []int64{0, 0, want} {
@@ -160,7 +162,7 @@ func TestFuelIsRepeatableAndExact(t *testing.T) {
 		require.Equal(t, Result{Fuel: want - 1, MemoryBytes: 65536}, result)
 
 		capped := r.load(guest, Spec{Limits: Limits{Fuel: 100}})
-		require.ErrorContains(t, r.fails(capped, Call{Fuel: want}, KindFuel), "limits.fuel (100)", "a call cannot loosen the limit")
+		require.ErrorContains(t, r.failure(capped, Call{Fuel: want}, KindFuel), "limits.fuel (100)", "a call cannot loosen the limit")
 	})
 }
 
@@ -191,12 +193,11 @@ func TestBulkOperationsAreChargedBySize(t *testing.T) {
 }
 
 // Fuel is paid on the way down, so only a check on the way up can notice the deadline.
-func TestUnwindingLongFunctionsMeetsTheDeadline(t *testing.T) {
+func TestUnwindingLongFunctionsIsCharged(t *testing.T) {
 	tail := strings.Repeat("i32.const 0 i32.const 0 i32.load i32.const 1 i32.add i32.store ", 2000)
 	guest := wasmtest.Plugin("i32.const 5000 call $down unreachable").With(wasmtest.Func{Name: "down", Sig: "i:",
 		Body: "local.get 0 if local.get 0 i32.const 1 i32.sub call $down else i32.const 0 i32.const 0 call $call drop end " + tail})
 	onEngines(t, func(t *testing.T, r rig) {
-		// The host call at the bottom leaves the guest no fuel in hand.
 		p := r.load(guest, Spec{})
 		var atBottom int64
 		result, _ := p.Invoke(t.Context(), Call{OnCall: func(ctx context.Context, _ []byte) ([]byte, error) {
@@ -252,7 +253,7 @@ func TestTheDeadlineEndsASlowHostFunction(t *testing.T) {
 	onEngines(t, func(t *testing.T, r rig) {
 		p := r.load(wasmtest.Plugin(relay), Spec{Limits: Limits{Timeout: 30 * time.Millisecond}})
 		for _, report := range []bool{true, false} {
-			err := r.fails(p, Call{OnCall: func(ctx context.Context, _ []byte) ([]byte, error) {
+			err := r.failure(p, Call{OnCall: func(ctx context.Context, _ []byte) ([]byte, error) {
 				if <-ctx.Done(); report {
 					return nil, ctx.Err()
 				}
@@ -290,6 +291,8 @@ func TestInitialisationIsLimitedToo(t *testing.T) {
 	starting.Start = "start"
 	bigTable := wasmtest.Plugin(echo)
 	bigTable.Table = 100_001
+	bigSegment := withTable(wasmtest.Plugin(echo))
+	bigSegment.Elems = slices.Repeat(bigSegment.Elems, 100_001)
 	cases := map[string]struct {
 		guest wasmtest.Module
 		kind  Kind
@@ -302,6 +305,7 @@ func TestInitialisationIsLimitedToo(t *testing.T) {
 		"reply":                  {initialising(replyEmpty), KindSecondReply},
 		"declared memory":        {withPages(wasmtest.Plugin(echo), 1025), KindMemory},
 		"declared table":         {bigTable, KindTable},
+		"declared elements":      {bigSegment, KindTable},
 	}
 	onEngines(t, func(t *testing.T, r rig) {
 		h := r.host(Options{})

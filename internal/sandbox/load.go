@@ -139,7 +139,7 @@ func (p *Plugin) link(spec Spec) (*wasm.Module, error) {
 	if parsed.Memory != nil && int64(parsed.Memory.Min)*wasm.PageSize > int64(p.limits.MemoryMB)<<20 {
 		return nil, p.named(memoryError(p.limits.MemoryMB))
 	}
-	if parsed.TableElements > int64(p.limits.TableElements) {
+	if max(parsed.TableElements, parsed.SegmentElements) > int64(p.limits.TableElements) {
 		return nil, p.named(tableError(p.limits.TableElements))
 	}
 	if parsed.HasStart {

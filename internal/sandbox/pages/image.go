@@ -34,8 +34,10 @@ func (im *Image) Close() {
 
 // View ties one memory to an Image.
 type View struct {
-	image   *Image
-	entries []byte // scratch for the page map
+	image    *Image
+	entries  []byte // scratch for the page map
+	restores int
+	backoff  int
 }
 
 // Attach gives mem the image's contents. It must be as long as the image, and lie in a Region or

@@ -20,8 +20,14 @@ const (
 	entryBytes   = 8
 )
 
-// staleAllowance is how many pages that earlier calls wrote, and this one did not, a restore puts up with.
-const staleAllowance = 256
+const (
+	// staleAllowance is how many pages that earlier calls wrote, and this one did not, a restore puts up with.
+	staleAllowance = 256
+	// auditEvery is how often a restore counts them, which costs as much as the copying.
+	auditEvery = 16
+	// maxBackoff is how many times that interval may double while audits keep dropping pages.
+	maxBackoff = 6
+)
 
 // Tracker finds the pages that a guest has written. It is safe for concurrent use.
 type Tracker struct {
@@ -138,28 +144,46 @@ func (v *View) restoreWritten(mem []byte) error {
 	} else if n != size {
 		return fmt.Errorf("reading the page map: %w", io.ErrUnexpectedEOF)
 	}
+	v.restores++
+	audit := v.restores%(auditEvery<<v.backoff) == 0
 	var changed, stale int
-	for at := 0; len(entries) > 0; at, entries = at+page, entries[entryBytes:] {
-		entry := binary.NativeEndian.Uint64(entries)
-		if entry&(entryPresent|entrySwapped) == 0 || entry&entryFile != 0 {
-			continue
+	for i, count := 0, size/entryBytes; i < count; i++ {
+		start := i
+		for ; i < count && written(entries[i*entryBytes:]); i++ {
+			if audit && bytes.Equal(mem[i*page:][:page], v.original(i*page)) {
+				stale++
+			} else {
+				changed++
+			}
 		}
-		have, want := mem[at:at+page], t.zero
-		if at < len(image) {
-			want = image[at : at+page]
-		}
-		if bytes.Equal(have, want) {
-			stale++
-		} else {
-			changed++
-			copy(have, want)
+		if i > start {
+			run := mem[start*page : i*page]
+			clear(run[copy(run, image[min(start*page, len(image)):]):])
 		}
 	}
 	if stale > staleAllowance+changed {
 		// One large call must not slow every later restore. Dropped pages come back from the image.
 		_ = unix.Madvise(mem, unix.MADV_DONTNEED)
+		// A guest that writes zeros over zeros looks the same, and would only fault them back in.
+		v.restores, v.backoff = 0, min(v.backoff+2, maxBackoff)
+	} else if audit {
+		v.backoff = 0
 	}
 	return nil
+}
+
+// written reports whether a page is the mapping's own, in memory or swapped out, and not the image's.
+func written(entry []byte) bool {
+	bits := binary.NativeEndian.Uint64(entry)
+	return bits&(entryPresent|entrySwapped) != 0 && bits&entryFile == 0
+}
+
+func (v *View) original(at int) []byte {
+	zero := v.image.shared.tracker.zero
+	if at >= len(v.image.data) {
+		return zero
+	}
+	return v.image.data[at : at+len(zero)]
 }
 
 // Region backs one guest memory. It lies outside the Go heap and never moves.

@@ -1,120 +1,151 @@
 package wasm
 
+import "fmt"
+
 const (
 	// A function longer than this is charged on the way out too. Fuel is paid in advance, so a deep
 	// recursion could otherwise unwind through a long tail in each frame with no check at all.
 	longFunctionBytes = 2048
 	exitCostDivisor   = 32
-	// A function that goes straight into a loop this many times dearer than the rest of it is charged
-	// by that loop alone. Nearly every function that Go compiles has this shape.
-	foldRatio = 4
 )
-
-// region is a function or a loop, without the loops inside it. Each pass through a region pays in
-// advance for the longest path through it.
-type region struct {
-	path    int // instructions on the longest path from the head to here
-	longest int
-	costAt  int // where in the output a loop's cost goes
-}
-
-// frame is an open block, loop or if.
-type frame struct {
-	op     byte
-	region int // the region that goes on after its end
-	join   int // the longest path that reaches its end by a branch
-	entry  int // for an if, the path that reaches its condition
-}
 
 // function rewrites one body after another, reusing its buffers. Every immediate is written
 // afresh in its shortest form, so that no engine can read an instruction differently.
 type function struct {
 	*instrumenter
-	r       reader
-	out     code
-	body    code
-	frames  []frame
-	regions []region
-	locals  int
-	long    bool
-	// straight holds until the first branch or call. opening is a loop reached while it held.
-	straight bool
-	opening  region
+	r      reader
+	out    code
+	body   code
+	locals int
+	// wrapped puts the body in a block, which takes the place of the function's own label, so that
+	// every way out passes the code after it.
+	wrapped bool
+	// inLocal keeps the fuel counter in one more local, after the function's own.
+	inLocal bool
+	flow
 }
 
-func (f *function) rewrite(t FuncType) ([]byte, error) {
-	r := &f.r
-	if len(r.buf) > maxBodyBytes {
-		r.fail("the body is %d bytes, and the most is %d", len(r.buf), maxBodyBytes)
+func (f *function) rewrite(body reader, t FuncType) ([]byte, error) {
+	if len(body.buf) > maxBodyBytes {
+		body.fail("the body is %d bytes, and the most is %d", len(body.buf), maxBodyBytes)
 	}
-	f.long, f.straight, f.opening = len(r.buf) > longFunctionBytes, true, region{}
-	f.out, f.frames, f.regions = f.out[:0], append(f.frames[:0], frame{op: opBlock}), append(f.regions[:0], region{})
-	f.declareLocals(len(t.Params))
-	for len(f.frames) > 0 && r.err == nil {
-		f.instruction()
-	}
-	if err := r.finish(); err != nil {
+	if err := f.pass(body, t, false); err != nil {
 		return nil, err
 	}
-	entryCost := f.regions[0].longest + (f.locals+len(t.Results))/8
-	if f.opening.costAt > 0 && entryCost*foldRatio <= f.opening.longest {
-		f.setCost(f.opening.costAt, f.opening.longest+entryCost)
-	} else {
-		f.body = f.charge(f.body, entryCost)
+	if f.totalLocals += f.locals; f.totalLocals > maxTotalLocals {
+		return nil, fmt.Errorf("the module declares more than %d locals in all", maxTotalLocals)
 	}
-	if !f.long {
-		f.body = append(f.body, f.out...)
+	if f.tight && f.locals < maxLocals {
+		// A store to the global on each turn would double the cost of a short loop.
+		if err := f.pass(body, t, true); err != nil {
+			return nil, err
+		}
+	}
+	out := f.body
+	if cost := f.longest + (f.locals+len(t.Results))/8; cost > callCost || f.calls > 0 {
+		out = f.charge(out, cost)
+	}
+	if !f.wrapped {
+		f.body = append(out, f.out...)
 		return f.body, nil
 	}
-	// The wrapping block takes the place of the function's own label.
-	f.body = appendSigned(f.body.op(opBlock), int64(f.addType(FuncType{Results: t.Results})))
-	f.body = f.charge(append(f.body, f.out...), len(r.buf)/exitCostDivisor).op(opEnd)
+	out = appendSigned(f.reload(out).op(opBlock), int64(f.addType(FuncType{Results: t.Results})))
+	out = f.flush(append(out, f.out...))
+	if len(body.buf) > longFunctionBytes {
+		out = f.charge(out, len(body.buf)/exitCostDivisor)
+	}
+	f.body = out.op(opEnd)
 	return f.body, nil
+}
+
+// pass leaves the declarations of locals in f.body, and the instructions in f.out.
+func (f *function) pass(body reader, t FuncType, inLocal bool) error {
+	f.r, f.out, f.inLocal = body, f.out[:0], inLocal
+	f.wrapped = inLocal || len(body.buf) > longFunctionBytes
+	f.flow = flow{frames: append(f.frames[:0], frame{op: opBlock})}
+	f.declareLocals(len(t.Params))
+	for len(f.frames) > 0 && f.r.err == nil {
+		f.instruction()
+	}
+	return f.r.finish()
+}
+
+// flush and reload go around any code that expects the fuel counter in its global.
+func (f *function) flush(c code) code {
+	if !f.inLocal {
+		return c
+	}
+	return c.local(uint32(f.locals)).with(opGlobalSet, f.fuelGlobal())
+}
+
+func (f *function) reload(c code) code {
+	if !f.inLocal {
+		return c
+	}
+	return c.with(opGlobalGet, f.fuelGlobal()).with(opLocalSet, uint32(f.locals))
+}
+
+func (f *function) call(function uint32) {
+	f.out = f.reload(f.flush(f.out).with(opCall, function))
+}
+
+// turn is a backward branch that pays its way. With fuel in hand it takes a single jump.
+func (f *function) turn(depth uint32, cost int) {
+	get, set, counter := byte(opGlobalGet), byte(opGlobalSet), f.fuelGlobal()
+	if f.inLocal {
+		get, set, counter = opLocalGet, opLocalSet, uint32(f.locals)
+	}
+	f.out = f.out.with(get, counter).i64(int64(cost)).op(opI64Sub).with(set, counter).
+		with(get, counter).i64(0).op(opI64GeS).with(opBrIf, depth)
+	f.callHelper(helpRefuel)
+	f.out = f.out.with(opBr, depth)
 }
 
 func (f *function) declareLocals(params int) {
 	r := &f.r
 	groups := r.count("groups of locals", maxLocals)
-	f.body = appendU32(f.body[:0], uint32(groups))
+	if f.inLocal {
+		f.body = appendU32(f.body[:0], uint32(groups+1))
+	} else {
+		f.body = appendU32(f.body[:0], uint32(groups))
+	}
 	total := uint64(params)
 	for range groups {
 		n := r.u32()
 		total += uint64(n)
 		f.body = append(appendU32(f.body, n), byte(r.valType()))
 	}
-	f.totalLocals += total
-	switch {
-	case total > maxLocals:
-		r.fail("%d locals are declared, and the most is %d", total, maxLocals)
-	case f.totalLocals > maxTotalLocals:
-		r.fail("the module declares more than %d locals in all", maxTotalLocals)
-	default:
-		f.locals = int(total)
+	if f.inLocal {
+		f.body = f.body.op(1, byte(I64))
 	}
+	if total > maxLocals {
+		r.fail("%d locals are declared, and the most is %d", total, maxLocals)
+	}
+	f.locals = int(min(total, maxLocals))
 }
 
-func (f *function) here() *region { return &f.regions[len(f.regions)-1] }
-
 func (f *function) instruction() {
-	r, here := &f.r, f.here()
+	r := &f.r
 	op := r.byte()
-	if op != opBlock && op != opEnd {
-		here.path++
-		here.longest = max(here.longest, here.path)
+	if op != opBlock && op != opLoop && op != opEnd {
+		f.path++
+		f.longest = max(f.longest, f.path)
 	}
+	f.recent = [3]step{{op: op}, f.recent[0], f.recent[1]}
 	switch {
 	case op >= opFirstNumeric && op <= opLastNumeric, op == opNop, op == opDrop, op == opSelect, op == opRefIsNull:
 		f.out = f.out.op(op)
 	case op <= opCallIndirect:
 		f.control(op)
-		f.straight = f.straight && op == opBlock
 	case op >= opLocalGet && op <= opLocalTee:
-		f.out = f.out.with(op, r.index("local", f.locals))
+		f.recent[0].arg = r.index("local", f.locals)
+		f.out = f.out.with(op, f.recent[0].arg)
 	case op >= opI32Load && op <= opLastStore:
 		f.out = f.out.op(op)
 		f.memArg()
 	case op == opI32Const:
-		f.out = f.out.i32(int32(r.signed(32)))
+		f.recent[0].arg = uint32(r.signed(32))
+		f.out = f.out.i32(int32(f.recent[0].arg))
 	case op == opI64Const:
 		f.out = f.out.i64(r.signed(64))
 	case op == opF32Const:
@@ -130,108 +161,8 @@ func (f *function) instruction() {
 	}
 }
 
-func (f *function) control(op byte) {
-	r, here := &f.r, f.here()
-	switch op {
-	case opBlock, opLoop, opIf:
-		f.open(op)
-	case opElse:
-		top := &f.frames[len(f.frames)-1]
-		if top.op != opIf {
-			r.fail("else has no if")
-		}
-		top.op, top.join, here.path = opElse, max(top.join, here.path), top.entry
-		f.out = f.out.op(op)
-	case opEnd:
-		f.end()
-	case opBrIf:
-		f.out = f.out.with(op, f.label())
-	case opBr:
-		f.out = f.out.with(op, f.label())
-		here.path = 0
-	case opBrTable:
-		n := r.count("branch targets", maxBodyBytes)
-		f.out = f.out.with(op, uint32(n))
-		for range n + 1 {
-			f.out = appendU32(f.out, f.label())
-		}
-		here.path = 0
-	case opReturn, opUnreachable:
-		if op == opReturn && f.long {
-			f.out = f.out.with(opBr, uint32(len(f.frames)-1))
-		} else {
-			f.out = f.out.op(op)
-		}
-		here.path = 0
-	case opCall:
-		f.out = f.out.with(op, f.renumber(r.index("function", len(f.funcs))))
-	case opCallIndirect:
-		f.out = f.out.with(op, r.index("type", len(f.types)))
-		f.out = appendU32(f.out, r.index("table", f.tables))
-	default:
-		f.unsupported(op)
-	}
-}
-
 func (f *function) unsupported(op byte) {
 	f.r.fail("opcode 0x%02x (%s) is not supported", op, proposalOf(op))
-}
-
-func (f *function) open(op byte) {
-	r := &f.r
-	t := r.signed(33)
-	inline := t < 0 && t >= -64 && (t == -64 || ValType(t&0x7f).String() != "")
-	if !inline && (t < 0 || t >= int64(len(f.types))) {
-		r.fail("there is no block type %d", t)
-	}
-	if len(f.frames) > maxNesting {
-		r.fail("blocks are nested more than %d deep", maxNesting)
-	}
-	f.out = appendSigned(f.out.op(op), t)
-	f.frames = append(f.frames, frame{op: op, region: len(f.regions) - 1, entry: f.here().path})
-	if op != opLoop {
-		return
-	}
-	f.out = f.out.with(opGlobalGet, f.fuelGlobal()).op(opI64Const)
-	loop := region{costAt: len(f.out)}
-	f.out = f.spend(f.out.op(0, 0, 0, 0))
-	f.regions = append(f.regions, loop)
-	if f.straight {
-		f.opening = loop
-	}
-}
-
-func (f *function) end() {
-	top, here := f.frames[len(f.frames)-1], f.here()
-	f.frames = f.frames[:len(f.frames)-1]
-	f.out = f.out.op(opEnd)
-	if top.op != opLoop {
-		here.path = max(here.path, top.join)
-		if top.op == opIf {
-			here.path = max(here.path, top.entry)
-		}
-		if len(f.frames) == 0 {
-			here.longest = max(here.longest, 1)
-		}
-		return
-	}
-	f.setCost(here.costAt, max(here.longest, 1))
-	if here.costAt == f.opening.costAt {
-		f.opening = *here
-	}
-	f.regions = f.regions[:len(f.regions)-1]
-}
-
-// setCost fills in a loop's cost, padded to the four bytes left for it. A body is too short to overflow them.
-func (f *function) setCost(at, cost int) {
-	copy(f.out[at:], []byte{byte(cost) | 0x80, byte(cost>>7) | 0x80, byte(cost>>14) | 0x80, byte(cost >> 21)})
-}
-
-func (f *function) label() uint32 {
-	depth := f.r.index("label", len(f.frames))
-	target := &f.frames[len(f.frames)-1-int(depth)]
-	target.join = max(target.join, f.regions[target.region].path)
-	return depth
 }
 
 // state handles the instructions on globals, tables, references and the memory's size.
@@ -268,7 +199,7 @@ func (f *function) state(op byte) {
 	}
 }
 
-func (f *function) callHelper(h int) { f.out = f.out.with(opCall, f.helper(h)) }
+func (f *function) callHelper(h int) { f.call(f.helper(h)) }
 
 func (f *function) needMemory() {
 	if f.Memory == nil {

@@ -32,6 +32,10 @@ func (c code) i32(v int32) code              { return appendSigned(append(c, opI
 func (c code) i64(v int64) code              { return appendSigned(append(c, opI64Const), v) }
 func (c code) local(i uint32) code           { return c.with(opLocalGet, i) }
 
+// when opens an if. Of the equivalent forms, this is the one that both compilers lay out best for
+// a condition that mostly holds.
+func (c code) when() code { return c.op(opI32Eqz, opIf, blockEmpty, opElse) }
+
 // spend follows code that has pushed the fuel counter and a cost.
 func (in *instrumenter) spend(c code) code {
 	fuel := in.fuelGlobal()

@@ -9,7 +9,7 @@ import (
 
 // Version names what Instrument emits, for caches of its output. A test fails when the output
 // changes and this does not.
-const Version = "dev2"
+const Version = "bd27987bcee9c3b5"
 
 // ImportModule is where an instrumented module's imports all come from, each named by its index.
 const ImportModule = "host"
@@ -75,7 +75,7 @@ type instrumenter struct {
 	// because wazero keeps an allocation for every ref.func that it runs.
 	refs        []uint32
 	refIndex    map[uint32]uint32
-	totalLocals uint64
+	totalLocals int
 }
 
 func (in *instrumenter) fuelGlobal() uint32  { return uint32(len(in.globals)) }
@@ -115,9 +115,6 @@ func (m *Module) Instrument() ([]byte, error) {
 	in := &instrumenter{Module: m, typeIndex: map[string]uint32{}, refIndex: map[uint32]uint32{}}
 	var out [secDataCount + 1][]byte
 	var err error
-	if out[secElem], err = m.rewriteElements(); err != nil {
-		return nil, err
-	}
 	if out[secExport], err = in.exportSection(); err != nil {
 		return nil, err
 	}
@@ -126,7 +123,7 @@ func (m *Module) Instrument() ([]byte, error) {
 		return nil, err
 	}
 	out[secImport], out[secFunc], out[secGlobal] = in.importSection(), in.funcSection(helpers), in.globalSection()
-	out[secType] = in.typeSection()
+	out[secType], out[secElem] = in.typeSection(), m.elements
 	// The host enforces the declared maximum. A module with no memory gets an empty one that it cannot name.
 	out[secMemory] = appendU32([]byte{1, 0}, in.minPages())
 	for _, id := range []byte{secTable, secDataCount, secData} {
@@ -242,8 +239,7 @@ func (in *instrumenter) codeSection(helpers []helper) ([]byte, error) {
 	out := appendU32(make([]byte, 0, len(r.buf)*9/8), uint32(len(own)+len(helpers)))
 	f := &function{instrumenter: in}
 	for i, t := range own {
-		f.r = r.sized()
-		body, err := f.rewrite(in.types[t])
+		body, err := f.rewrite(r.sized(), in.types[t])
 		if err != nil {
 			return nil, fmt.Errorf("function %d, %w", len(in.Imports)+i, err)
 		}

@@ -174,13 +174,16 @@ type Module struct {
 	Memory  *Limits // nil if there is none
 	// TableElements is the initial size of all tables together.
 	TableElements int64
-	HasStart      bool
+	// SegmentElements is the size of all element segments together, which each instance holds too.
+	SegmentElements int64
+	HasStart        bool
 
 	types    []FuncType
 	funcs    []uint32 // each function's type, imports first
 	tables   int
 	globals  []global
 	start    uint32
+	elements []byte // the section, with functions renumbered
 	sections [secDataCount + 1]reader
 }
 
@@ -209,7 +212,7 @@ func (m *Module) Bare() []byte {
 	return out
 }
 
-// Parse reads a module's declarations. Code, elements and data are left to Instrument.
+// Parse reads a module's declarations. Code and data are left to Instrument.
 func Parse(bin []byte) (*Module, error) {
 	if err := checkHeader(bin); err != nil {
 		return nil, err

@@ -26,6 +26,8 @@ func (m *Module) parseSection(id byte, r reader) error {
 		m.parseExports(&r)
 	case secStart:
 		m.start, m.HasStart = r.index("function", len(m.funcs)), true
+	case secElem:
+		m.parseElements(&r)
 	case secDataCount:
 		if n := r.u32(); n > maxSegments {
 			r.fail("%d data segments are declared, and the most is %d", n, maxSegments)
@@ -157,14 +159,9 @@ func (m *Module) renumber(function uint32) uint32 {
 	return function + hookCount
 }
 
-func (m *Module) rewriteElements() ([]byte, error) {
-	r := m.sections[secElem]
-	if r.buf == nil {
-		return nil, nil
-	}
+func (m *Module) parseElements(r *reader) {
 	n := r.count("element segments", maxSegments)
 	out := appendU32(nil, uint32(n))
-	room := maxTableElements
 	for range n {
 		const passive, explicit, expressions = 1, 2, 4
 		flags := r.index("kind of element segment", 8)
@@ -173,7 +170,7 @@ func (m *Module) rewriteElements() ([]byte, error) {
 			if flags&explicit != 0 {
 				out = appendU32(out, r.index("table", m.tables))
 			}
-			out = m.constExpr(&r, out)
+			out = m.constExpr(r, out)
 		}
 		if flags&(passive|explicit) != 0 {
 			if flags&expressions != 0 {
@@ -182,18 +179,18 @@ func (m *Module) rewriteElements() ([]byte, error) {
 				out = append(out, byte(r.index("element kind", 1)))
 			}
 		}
-		items := r.count("elements", room)
-		room -= items
+		items := r.count("elements", maxTableElements-int(m.SegmentElements))
+		m.SegmentElements += int64(items)
 		out = appendU32(out, uint32(items))
 		for range items {
 			if flags&expressions != 0 {
-				out = m.constExpr(&r, out)
+				out = m.constExpr(r, out)
 			} else {
 				out = appendU32(out, m.renumber(r.index("function", len(m.funcs))))
 			}
 		}
 	}
-	return out, r.finish()
+	m.elements = out
 }
 
 func (m *Module) checkData() error {

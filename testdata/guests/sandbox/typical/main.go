@@ -9,6 +9,7 @@ import (
 	"compress/flate"
 	"crypto/sha256"
 	"encoding/json"
+	"os"
 	"regexp"
 	"slices"
 	"strconv"
@@ -26,9 +27,19 @@ type message struct {
 }
 
 //go:wasmexport lamina_v1_handle
-func handle(size uint32) {
+func handle(size uint32) { abi.Reply(answer(abi.Read(size))) }
+
+// With WARM set to a sample request, the tables that encoding/json and regexp build on first use
+// are part of the snapshot.
+func init() {
+	if sample := os.Getenv("WARM"); sample != "" {
+		answer([]byte(sample))
+	}
+}
+
+func answer(request []byte) []byte {
 	var m message
-	if err := json.Unmarshal(abi.Read(size), &m); err != nil {
+	if err := json.Unmarshal(request, &m); err != nil {
 		panic(err)
 	}
 	if m.Work != "" {
@@ -40,7 +51,7 @@ func handle(size uint32) {
 	if err != nil {
 		panic(err)
 	}
-	abi.Reply(frame)
+	return frame
 }
 
 // The buffers are static, so that a reused instance and a restored one do the same work.

@@ -1,0 +1,141 @@
+package wasm_test
+
+import (
+	"context"
+	"crypto/sha256"
+	"fmt"
+	"math"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+	"github.com/tetratelabs/wazero"
+
+	"github.com/lamina-run/lamina/internal/sandbox/engine"
+	"github.com/lamina-run/lamina/internal/sandbox/wasm"
+)
+
+// outcome is all that can be seen of a generated program's run.
+type outcome struct {
+	Results      [generatedFuncs]string
+	Steps, State uint32
+	Memory       [sha256.Size]byte
+}
+
+func observe(t *testing.T, call func(name string, stack []uint64) error, memory func() []byte) (o outcome) {
+	for i := range generatedFuncs {
+		stack := []uint64{uint64(i)}
+		if o.Results[i] = "trap"; call(fmt.Sprint("f", i), stack) == nil {
+			o.Results[i] = fmt.Sprint(uint32(stack[0]))
+		}
+	}
+	for name, into := range map[string]*uint32{"steps": &o.Steps, "state": &o.State} {
+		stack := []uint64{0}
+		require.NoError(t, call(name, stack))
+		*into = uint32(stack[0])
+	}
+	o.Memory = sha256.Sum256(memory())
+	return o
+}
+
+// runOriginal uses wazero's interpreter, which shares no code with the instrumenter or the compilers.
+func runOriginal(t *testing.T, bin []byte) outcome {
+	ctx := t.Context()
+	rt := wazero.NewRuntimeWithConfig(ctx, wazero.NewRuntimeConfigInterpreter())
+	defer func() { require.NoError(t, rt.Close(ctx)) }()
+	m, err := rt.Instantiate(ctx, bin)
+	require.NoError(t, err)
+	return observe(t,
+		func(name string, stack []uint64) error { return m.ExportedFunction(name).CallWithStack(ctx, stack) },
+		func() []byte { all, _ := m.Memory().Read(0, m.Memory().Size()); return all })
+}
+
+// runInstrumented hands out no fuel in advance, so that every check takes its slow path, or plenty.
+func runInstrumented(t *testing.T, engineName string, bin []byte, slice int64) (o outcome, fuel int64) {
+	m, err := wasm.Parse(bin)
+	require.NoError(t, err)
+	instrumented, err := m.Instrument()
+	require.NoError(t, err)
+	eng, err := engine.Named(engineName)
+	require.NoError(t, err)
+	code, err := eng.Compile(t.Context(), instrumented, m.HostTypes(), "")
+	require.NoError(t, err)
+	defer code.Close()
+	var vm engine.Instance
+	vm, err = code.Instantiate(func(hook int, stack []uint64) error {
+		switch pages := len(vm.Memory()) / wasm.PageSize; hook {
+		case wasm.HookRefuel:
+			fuel += slice - int64(stack[0])
+			stack[0] = uint64(slice)
+		case wasm.HookGrow:
+			want := pages + int(uint32(stack[0]))
+			if stack[0] = math.MaxUint32; want <= int(m.Memory.Max) {
+				stack[0] = uint64(pages)
+				return vm.Resize(want * wasm.PageSize)
+			}
+		}
+		return nil
+	}, 1<<20)
+	require.NoError(t, err)
+	defer vm.Close()
+	vm.SetFuel(slice)
+	o = observe(t, vm.Call, vm.Memory)
+	return o, fuel + slice - vm.Fuel()
+}
+
+// callerPays is the most that short functions leave to a caller, which here is the host.
+const callerPays = 32 * generatedFuncs
+
+func agree(t *testing.T, seed uint64) outcome {
+	bin := generate(seed).Bytes()
+	want := runOriginal(t, bin)
+	for _, name := range engine.Names() {
+		have, fuel := runInstrumented(t, name, bin, 0)
+		require.Equal(t, want, have, "seed %d on %s", seed, name)
+		require.GreaterOrEqual(t, fuel, int64(want.Steps)*stepLength-callerPays, "seed %d: fuel pays for every instruction", seed)
+		have, sliced := runInstrumented(t, name, bin, 500)
+		require.Equal(t, want, have, "seed %d on %s", seed, name)
+		require.InDelta(t, fuel, sliced, 500*generatedFuncs, "seed %d: a trap can hide no more than a slice", seed)
+	}
+	return want
+}
+
+func TestInstrumentedAndOriginalAgree(t *testing.T) {
+	const seeds = 40
+	finished := 0
+	for seed := range uint64(seeds) {
+		if agree(t, seed).Results[generatedFuncs-1] != "trap" {
+			finished++
+		}
+	}
+	require.Greater(t, finished, seeds/3, "too few programs run to their end for this to show much")
+}
+
+func FuzzAgreement(f *testing.F) {
+	f.Add(uint64(1000))
+	f.Fuzz(func(t *testing.T, seed uint64) { agree(t, seed) })
+}
+
+// FuzzInstrument checks that no input crashes the instrumenter, and that a valid one stays valid.
+func FuzzInstrument(f *testing.F) {
+	for seed := range uint64(4) {
+		f.Add(generate(seed).Bytes())
+	}
+	f.Add(everyKind().Bytes())
+	f.Fuzz(func(t *testing.T, bin []byte) {
+		m, err := wasm.Parse(bin)
+		if err != nil {
+			return
+		}
+		instrumented, err := m.Instrument()
+		if err != nil {
+			return
+		}
+		// The last engine is the strictest judge that is built in.
+		names := engine.Names()
+		eng, err := engine.Named(names[len(names)-1])
+		require.NoError(t, err)
+		if eng.Validate(context.Background(), m.Bare()) == nil {
+			require.NoError(t, eng.Validate(context.Background(), instrumented))
+		}
+	})
+}
