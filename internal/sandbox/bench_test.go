@@ -53,8 +53,8 @@ func measure(b *testing.B, call caller, request, want string) {
 // BenchmarkGoGuest is metered on Lamina's side, and each call includes its restore.
 func BenchmarkGoGuest(b *testing.B) {
 	bin := wasmtest.Go(b, typicalPackage)
-	run := func(name string, make func(*testing.B) caller) {
-		b.Run(name, func(b *testing.B) { measure(b, make(b), typicalRequest, typicalMasked) })
+	run := func(name string, prepare func(*testing.B) caller) {
+		b.Run(name, func(b *testing.B) { measure(b, prepare(b), typicalRequest, typicalMasked) })
 	}
 	run("lamina", func(b *testing.B) caller { return rig{b, EngineWazero}.typical() })
 	run("lamina-warmed", func(b *testing.B) caller {

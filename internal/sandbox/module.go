@@ -98,7 +98,7 @@ func (h *Host) compile(ctx context.Context, eng engine.Engine, key moduleKey, pa
 		h.cache.Drop(entry)
 	}
 
-	bin, err := parsed.Instrument()
+	bin, err := parsed.Instrument(eng.DirectJumps())
 	if err == nil {
 		err = eng.Validate(ctx, parsed.Bare())
 	}

@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"sync"
 	"testing"
 )
@@ -99,7 +100,7 @@ func goBuild(root, dir, pkg, mode string) ([]byte, error) {
 	}
 	cmd := exec.Command("go", "build", "-trimpath", "-buildvcs=false", "-buildmode="+mode, "-o", out, "./"+filepath.ToSlash(pkg))
 	cmd.Dir = root
-	cmd.Env = append(startEnv[:len(startEnv):len(startEnv)], "GOOS=wasip1", "GOARCH=wasm", "CGO_ENABLED=0", "GOFLAGS=")
+	cmd.Env = slices.Concat(startEnv, []string{"GOOS=wasip1", "GOARCH=wasm", "CGO_ENABLED=0", "GOFLAGS="})
 	if text, err := cmd.CombinedOutput(); err != nil {
 		return nil, errors.Join(err, errors.New(string(text)))
 	}

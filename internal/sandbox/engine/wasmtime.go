@@ -26,6 +26,8 @@ func (wasmtimeEngine) ID() string { return identify("github.com/bytecodealliance
 // Slice is long, because a return to Go is dear and C code does not hold up the garbage collector.
 func (wasmtimeEngine) Slice() int64 { return 1 << 24 }
 
+func (wasmtimeEngine) DirectJumps() bool { return true }
+
 func configuredWasmtime() *wasmtime.Engine {
 	config := wasmtime.NewConfig()
 	// Package pages maps its own image over a memory, which must be plain anonymous pages.

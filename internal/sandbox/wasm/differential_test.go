@@ -1,10 +1,13 @@
 package wasm_test
 
 import (
+	"bytes"
 	"context"
 	"crypto/sha256"
 	"fmt"
 	"math"
+	"math/rand/v2"
+	"slices"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -12,6 +15,7 @@ import (
 
 	"github.com/lamina-run/lamina/internal/sandbox/engine"
 	"github.com/lamina-run/lamina/internal/sandbox/wasm"
+	"github.com/lamina-run/lamina/internal/wasmtest"
 )
 
 // outcome is all that can be seen of a generated program's run.
@@ -49,11 +53,11 @@ func runOriginal(t *testing.T, bin []byte) outcome {
 		func() []byte { all, _ := m.Memory().Read(0, m.Memory().Size()); return all })
 }
 
-// runInstrumented hands out no fuel in advance, so that every check takes its slow path, or plenty.
-func runInstrumented(t *testing.T, engineName string, bin []byte, slice int64) (o outcome, fuel int64) {
+// runInstrumented hands out fuel in slices. With a slice of 0, every check takes its slow path.
+func runInstrumented(t *testing.T, engineName string, bin []byte, slice int64, directJumps bool) (o outcome, fuel int64) {
 	m, err := wasm.Parse(bin)
 	require.NoError(t, err)
-	instrumented, err := m.Instrument()
+	instrumented, err := m.Instrument(directJumps)
 	require.NoError(t, err)
 	eng, err := engine.Named(engineName)
 	require.NoError(t, err)
@@ -89,10 +93,10 @@ func agree(t *testing.T, seed uint64) outcome {
 	bin := generate(seed).Bytes()
 	want := runOriginal(t, bin)
 	for _, name := range engine.Names() {
-		have, fuel := runInstrumented(t, name, bin, 0)
+		have, fuel := runInstrumented(t, name, bin, 0, seed%2 == 0)
 		require.Equal(t, want, have, "seed %d on %s", seed, name)
 		require.GreaterOrEqual(t, fuel, int64(want.Steps)*stepLength-callerPays, "seed %d: fuel pays for every instruction", seed)
-		have, sliced := runInstrumented(t, name, bin, 500)
+		have, sliced := runInstrumented(t, name, bin, 500, seed%2 != 0)
 		require.Equal(t, want, have, "seed %d on %s", seed, name)
 		require.InDelta(t, fuel, sliced, 500*generatedFuncs, "seed %d: a trap can hide no more than a slice", seed)
 	}
@@ -115,6 +119,34 @@ func FuzzAgreement(f *testing.F) {
 	f.Fuzz(func(t *testing.T, seed uint64) { agree(t, seed) })
 }
 
+func TestJoinedDataSegmentsFillMemoryAlike(t *testing.T) {
+	random := rand.New(rand.NewPCG(5, 6))
+	for round := range 40 {
+		want, at := make([]byte, wasm.PageSize), 0
+		data := []byte{20}
+		for range 20 {
+			// In odd rounds a segment may start before the last one's end.
+			at = max(0, at+random.IntN(200)-round%2*60)
+			text := fmt.Sprint(random.Uint64())
+			data = append(append(data, wasmtest.Assemble(fmt.Sprintf("#00 i32.const %d end %d", at, len(text)))...), text...)
+			at += copy(want[at:], text)
+		}
+		m, err := wasm.Parse(slices.Concat(sections("05 03 01 00 01  0b"), wasmtest.Assemble(fmt.Sprint(len(data))), data))
+		require.NoError(t, err)
+		instrumented, err := m.Instrument(false)
+		require.NoError(t, err)
+		eng, err := engine.Named("")
+		require.NoError(t, err)
+		code, err := eng.Compile(t.Context(), instrumented, m.HostTypes(), "")
+		require.NoError(t, err)
+		vm, err := code.Instantiate(nil, wasm.PageSize)
+		require.NoError(t, err)
+		require.True(t, bytes.Equal(want, vm.Memory()), "round %d", round)
+		vm.Close()
+		code.Close()
+	}
+}
+
 // FuzzInstrument checks that no input crashes the instrumenter, and that a valid one stays valid.
 func FuzzInstrument(f *testing.F) {
 	for seed := range uint64(4) {
@@ -126,7 +158,7 @@ func FuzzInstrument(f *testing.F) {
 		if err != nil {
 			return
 		}
-		instrumented, err := m.Instrument()
+		instrumented, err := m.Instrument(len(bin)%2 == 0)
 		if err != nil {
 			return
 		}

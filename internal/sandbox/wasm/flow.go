@@ -27,6 +27,8 @@ const (
 	// callCost is what a call adds to the measure. It pays for a callee that is no longer and makes
 	// no calls itself, which then needs no check on entry.
 	callCost = 32
+	// dispatchCost is a dispatcher's local.get and br_table.
+	dispatchCost = 2
 )
 
 // step is an instruction, with its immediate if it is a local's index or an i32 constant.
@@ -48,8 +50,8 @@ type frame struct {
 
 // dispatcher is a loop that opens with blocks and a br_table on a local. It is how compilers write
 // goto, and Go writes every jump so: set the local to a constant, and branch to the loop. Charging
-// each as a turn of the loop would be slow, and far too dear. A jump forward is made directly
-// instead, and a jump back is priced by where it lands.
+// each as a turn of the loop would be slow, and far too dear. Where a jump will land is
+// known, so one that goes forward needs no check, and one that goes back is priced by its length.
 type dispatcher struct {
 	local   uint32
 	targets []uint32 // as depths from the br_table
@@ -165,17 +167,26 @@ func (f *function) branch(depth uint32) {
 	if d := target.dispatcher; d != nil && target.op == opLoop && set == (step{opLocalSet, d.local}) && constant.op == opI32Const {
 		switch block := int64(d.targets[min(int64(constant.arg), int64(len(d.targets)-1))]); {
 		case block < int64(len(d.ends)):
-			const dispatch = 2 // local.get and br_table
-			f.turn(depth, max(1, f.path-d.ends[block]+dispatch))
+			f.turn(depth, max(1, f.path-d.ends[block]+dispatchCost))
 			return
 		case block < int64(d.blocks):
-			depth -= uint32(d.blocks - int(block))
+			direct := depth - uint32(d.blocks-int(block))
+			f.path += dispatchCost
+			f.longest = max(f.longest, f.path)
+			if f.reach(direct); f.directJumps {
+				depth = direct
+			}
+			f.out = f.out.with(opBr, depth)
+			return
 		}
 	}
-	if cost := f.reach(depth); cost > 0 {
-		f.turn(depth, cost)
-	} else {
+	switch cost := f.reach(depth); {
+	case cost == 0:
 		f.out = f.out.with(opBr, depth)
+	case target.plain:
+		f.turn(depth, cost)
+	default:
+		f.out = f.reload(f.charge(f.flush(f.out), cost)).with(opBr, depth)
 	}
 }
 

@@ -46,7 +46,7 @@ func (f *function) rewrite(body reader, t FuncType) ([]byte, error) {
 		out = f.charge(out, cost)
 	}
 	if !f.wrapped {
-		f.body = append(out, f.out...)
+		f.body = out.op(f.out...)
 		return f.body, nil
 	}
 	out = appendSigned(f.reload(out).op(opBlock), int64(f.addType(FuncType{Results: t.Results})))
@@ -89,14 +89,14 @@ func (f *function) call(function uint32) {
 	f.out = f.reload(f.flush(f.out).with(opCall, function))
 }
 
-// turn is a backward branch that pays its way. With fuel in hand it takes a single jump.
+// turn is a backward branch that pays its way, to a loop that takes no values.
 func (f *function) turn(depth uint32, cost int) {
 	get, set, counter := byte(opGlobalGet), byte(opGlobalSet), f.fuelGlobal()
 	if f.inLocal {
 		get, set, counter = opLocalGet, opLocalSet, uint32(f.locals)
 	}
 	f.out = f.out.with(get, counter).i64(int64(cost)).op(opI64Sub).with(set, counter).
-		with(get, counter).i64(0).op(opI64GeS).with(opBrIf, depth)
+		with(get, counter).i64(0).op(opI64GeS, opIf, blockEmpty).with(opBr, depth+1).op(opEnd)
 	f.callHelper(helpRefuel)
 	f.out = f.out.with(opBr, depth)
 }

@@ -9,7 +9,7 @@ import (
 
 // Version names what Instrument emits, for caches of its output. A test fails when the output
 // changes and this does not.
-const Version = "bd27987bcee9c3b5"
+const Version = "8dfc2ebaff1e6ff1"
 
 // ImportModule is where an instrumented module's imports all come from, each named by its index.
 const ImportModule = "host"
@@ -76,6 +76,7 @@ type instrumenter struct {
 	refs        []uint32
 	refIndex    map[uint32]uint32
 	totalLocals int
+	directJumps bool
 }
 
 func (in *instrumenter) fuelGlobal() uint32  { return uint32(len(in.globals)) }
@@ -105,16 +106,19 @@ func (in *instrumenter) addType(t FuncType) uint32 {
 // Instrument returns a module that computes what m does, but charges fuel as it goes, and leaves
 // growth and resetting to the host. It checks structure and indices but not types: have an engine
 // validate Bare, once Instrument has shown that its counts are within bounds.
-func (m *Module) Instrument() ([]byte, error) {
+//
+// With directJumps, a goto that is written as a turn of a loop becomes a plain branch if it goes
+// forward. That changes only speed, for better or worse by engine.
+func (m *Module) Instrument(directJumps bool) ([]byte, error) {
 	if m.Slots() > maxSlots {
 		return nil, fmt.Errorf("the module has too many mutable globals: the most is %d", maxSlots-1)
 	}
-	if err := m.checkData(); err != nil {
-		return nil, err
-	}
-	in := &instrumenter{Module: m, typeIndex: map[string]uint32{}, refIndex: map[uint32]uint32{}}
+	in := &instrumenter{Module: m, directJumps: directJumps, typeIndex: map[string]uint32{}, refIndex: map[uint32]uint32{}}
 	var out [secDataCount + 1][]byte
 	var err error
+	if out[secData], err = m.dataSection(); err != nil {
+		return nil, err
+	}
 	if out[secExport], err = in.exportSection(); err != nil {
 		return nil, err
 	}
@@ -126,9 +130,7 @@ func (m *Module) Instrument() ([]byte, error) {
 	out[secType], out[secElem] = in.typeSection(), m.elements
 	// The host enforces the declared maximum. A module with no memory gets an empty one that it cannot name.
 	out[secMemory] = appendU32([]byte{1, 0}, in.minPages())
-	for _, id := range []byte{secTable, secDataCount, secData} {
-		out[id] = m.sections[id].buf
-	}
+	out[secTable], out[secDataCount] = m.sections[secTable].buf, m.sections[secDataCount].buf
 	bin := append(make([]byte, 0, len(out[secCode])+len(out[secData])+1<<16), header...)
 	for _, id := range []byte(sectionOrder) {
 		if out[id] != nil {

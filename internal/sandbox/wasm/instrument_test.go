@@ -19,7 +19,7 @@ func instrument(bin []byte) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	return m.Instrument()
+	return m.Instrument(len(bin)%2 == 0)
 }
 
 func body(text string) []byte {
@@ -51,12 +51,12 @@ func everyKind() wasmtest.Module {
 
 func TestVersionNamesTheOutput(t *testing.T) {
 	sum := sha256.New()
-	modules := []wasmtest.Module{everyKind()}
+	modules := [][]byte{everyKind().Bytes(), sections("05 03 01 00 01  0b 0d 02 00 41000b 0161 00 41080b 0162")}
 	for seed := range uint64(20) {
-		modules = append(modules, generate(seed))
+		modules = append(modules, generate(seed).Bytes())
 	}
-	for _, m := range modules {
-		out, err := instrument(m.Bytes())
+	for _, bin := range modules {
+		out, err := instrument(bin)
 		require.NoError(t, err)
 		sum.Write(out)
 	}

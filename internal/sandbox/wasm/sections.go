@@ -192,23 +192,3 @@ func (m *Module) parseElements(r *reader) {
 	}
 	m.elements = out
 }
-
-func (m *Module) checkData() error {
-	r := m.sections[secData]
-	if r.buf == nil {
-		return nil
-	}
-	var scratch []byte
-	for range r.count("data segments", maxSegments) {
-		const passive, explicit = 1, 2
-		flags := r.index("kind of data segment", 3)
-		if flags == explicit {
-			r.index("memory", 1)
-		}
-		if flags != passive {
-			scratch = m.constExpr(&r, scratch[:0])
-		}
-		r.sized()
-	}
-	return r.finish()
-}

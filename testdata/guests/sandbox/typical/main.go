@@ -60,28 +60,37 @@ var (
 	buffer  [1 << 18]byte
 )
 
-func work(name string) (result int) {
-	state := uint32(1)
+func scramble(state uint32) {
 	for i := range numbers {
 		state = state*1664525 + 1013904223
 		numbers[i], buffer[i] = state, byte('a'+state>>28)
 	}
+}
+
+// work takes some tens of milliseconds.
+func work(name string) (result int) {
+	scramble(0)
 	switch name {
 	case "sha256":
-		for range 4 {
+		for range 8 {
 			result += int(sha256.Sum256(buffer[:])[0])
 		}
 	case "sort":
-		slices.Sort(numbers[:])
-		result = int(numbers[len(numbers)/2])
+		for round := range uint32(10) {
+			scramble(round)
+			slices.Sort(numbers[:])
+			result += int(numbers[len(numbers)/2] >> 8)
+		}
 	case "deflate":
 		var out bytes.Buffer
 		w, _ := flate.NewWriter(&out, flate.BestCompression)
-		w.Write(buffer[:])
+		for range 10 {
+			w.Write(buffer[:])
+		}
 		w.Close()
 		result = out.Len()
 	case "fib":
-		result = fib(29)
+		result = fib(32)
 	}
 	return result
 }
