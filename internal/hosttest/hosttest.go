@@ -3,6 +3,7 @@
 package hosttest
 
 import (
+	"crypto/ed25519"
 	"os"
 	"path/filepath"
 	"strings"
@@ -107,14 +108,20 @@ func (w *Workspace) Outcome(req Request) engine.Outcome {
 func (w *Workspace) Do(req Request) *Run {
 	w.t.Helper()
 	outcome := w.Outcome(req)
-	reader := ledger.NewReader(w.Host.Engine.Store)
-	records, err := reader.Records(w.t.Context(), outcome.RunID)
-	require.NoError(w.t, err)
-	key, err := reader.StoredKey(w.t.Context())
+	records, err := ledger.NewReader(w.Host.Engine.Store).Records(w.t.Context(), outcome.RunID)
 	require.NoError(w.t, err)
 	r := &Run{Outcome: outcome, Records: records, t: w.t}
-	r.check(key)
+	r.check(w.PublicKey())
 	return r
+}
+
+// PublicKey returns the key that verifies the workspace's action envelopes.
+func (w *Workspace) PublicKey() ed25519.PublicKey {
+	text, err := ledger.NewReader(w.Host.Engine.Store).StoredKey(w.t.Context())
+	require.NoError(w.t, err)
+	key, _, err := ledger.ParseKey(text)
+	require.NoError(w.t, err)
+	return key
 }
 
 // Calls lists the script tools that have run, in order.

@@ -2,6 +2,7 @@ package hosttest
 
 import (
 	"bytes"
+	"crypto/ed25519"
 	"encoding/json"
 	"slices"
 	"strings"
@@ -13,7 +14,6 @@ import (
 	"github.com/lamina-run/lamina/internal/engine"
 	"github.com/lamina-run/lamina/internal/failure"
 	"github.com/lamina-run/lamina/internal/jsonv"
-	"github.com/lamina-run/lamina/internal/ledger"
 	"github.com/lamina-run/lamina/internal/trace"
 	"github.com/lamina-run/lamina/runtime/aee"
 )
@@ -109,11 +109,9 @@ func (r *Run) Fails(code failure.Code, parts ...string) *failure.Failure {
 }
 
 // check holds the trace to what every run promises.
-func (r *Run) check(publicKey string) {
+func (r *Run) check(key ed25519.PublicKey) {
 	t := r.t
 	t.Helper()
-	key, _, err := ledger.ParseKey(publicKey)
-	require.NoError(t, err)
 	ids, counts := map[string]bool{}, map[string]int{}
 	for i, record := range r.Records {
 		var e aee.Envelope
