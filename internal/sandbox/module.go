@@ -5,14 +5,10 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"fmt"
-	"os"
-	"path/filepath"
 
 	"github.com/lamina-run/lamina/internal/sandbox/engine"
 	"github.com/lamina-run/lamina/internal/sandbox/wasm"
 )
-
-const instrumentedFile = "instrumented.wasm"
 
 type moduleKey struct {
 	sum    [sha256.Size]byte
@@ -90,10 +86,8 @@ func (h *Host) compile(ctx context.Context, eng engine.Engine, key moduleKey, pa
 	sum := sha256.Sum256(fmt.Appendf(nil, "%x %s %s", key.sum, key.engine, wasm.Version))
 	entry, imports := hex.EncodeToString(sum[:]), parsed.HostTypes()
 	if dir, ok := h.cache.Get(entry); ok {
-		if bin, err := os.ReadFile(filepath.Join(dir, instrumentedFile)); err == nil {
-			if code, err := eng.Compile(ctx, bin, imports, dir); err == nil || ctx.Err() != nil {
-				return code, err
-			}
+		if code, err := eng.Reload(ctx, imports, dir); err == nil || ctx.Err() != nil {
+			return code, err
 		}
 		h.cache.Drop(entry)
 	}
@@ -111,9 +105,7 @@ func (h *Host) compile(ctx context.Context, eng engine.Engine, key moduleKey, pa
 	if h.cache != nil {
 		var code engine.Module
 		err := h.cache.Put(entry, func(dir string) (err error) {
-			if err = os.WriteFile(filepath.Join(dir, instrumentedFile), bin, 0o600); err == nil {
-				code, err = eng.Compile(ctx, bin, imports, dir)
-			}
+			code, err = eng.Compile(ctx, bin, imports, dir)
 			return err
 		})
 		if err == nil || ctx.Err() != nil {

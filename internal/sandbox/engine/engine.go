@@ -22,9 +22,11 @@ type Engine interface {
 	DirectJumps() bool
 	// Validate checks a module that is not instrumented.
 	Validate(ctx context.Context, bin []byte) error
-	// Compile compiles an instrumented module with the given imports. Unless dir is "", it is a
-	// trusted folder for this module alone, in which the engine keeps, or finds, its native code.
+	// Compile compiles an instrumented module with the given imports. Unless dir is "", it is an
+	// empty folder in which the engine leaves what Reload needs.
 	Compile(ctx context.Context, bin []byte, imports []wasm.FuncType, dir string) (Module, error)
+	// Reload returns the module that Compile left in dir. It trusts the native code there.
+	Reload(ctx context.Context, imports []wasm.FuncType, dir string) (Module, error)
 }
 
 // Module is compiled code. It is safe for concurrent use.

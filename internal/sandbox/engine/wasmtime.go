@@ -55,31 +55,38 @@ type wasmtimeModule struct {
 	imports []wasm.FuncType
 }
 
+const wasmtimeNativeFile = "wasmtime.code"
+
 func (wasmtimeEngine) Compile(_ context.Context, bin []byte, imports []wasm.FuncType, dir string) (Module, error) {
+	return newWasmtimeModule(imports, func(m *wasmtimeModule) (err error) {
+		if m.module, err = wasmtime.NewModule(m.engine, bin); err != nil || dir == "" {
+			return err
+		}
+		native, err := m.module.Serialize()
+		if err != nil {
+			return err
+		}
+		return os.WriteFile(filepath.Join(dir, wasmtimeNativeFile), native, 0o600)
+	})
+}
+
+func (wasmtimeEngine) Reload(_ context.Context, imports []wasm.FuncType, dir string) (Module, error) {
+	return newWasmtimeModule(imports, func(m *wasmtimeModule) error {
+		native, err := os.ReadFile(filepath.Join(dir, wasmtimeNativeFile))
+		if err == nil {
+			m.module, err = wasmtime.NewModuleDeserialize(m.engine, native)
+		}
+		return err
+	})
+}
+
+func newWasmtimeModule(imports []wasm.FuncType, load func(*wasmtimeModule) error) (Module, error) {
 	m := &wasmtimeModule{engine: configuredWasmtime(), imports: imports}
-	if err := m.load(bin, dir); err != nil {
+	if err := load(m); err != nil {
 		m.Close()
 		return nil, oneLine(err)
 	}
 	return m, nil
-}
-
-func (m *wasmtimeModule) load(bin []byte, dir string) (err error) {
-	file := filepath.Join(dir, "wasmtime.code")
-	if dir != "" {
-		if native, err := os.ReadFile(file); err == nil {
-			m.module, err = wasmtime.NewModuleDeserialize(m.engine, native)
-			return err
-		}
-	}
-	if m.module, err = wasmtime.NewModule(m.engine, bin); err != nil || dir == "" {
-		return err
-	}
-	native, err := m.module.Serialize()
-	if err != nil {
-		return err
-	}
-	return os.WriteFile(file, native, 0o600)
 }
 
 func (m *wasmtimeModule) Close() {

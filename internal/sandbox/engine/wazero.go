@@ -55,7 +55,7 @@ type wazeroModule struct {
 	compiled wazero.CompiledModule
 }
 
-func (wazeroEngine) Compile(ctx context.Context, bin []byte, imports []wasm.FuncType, dir string) (_ Module, err error) {
+func compileWazero(ctx context.Context, bin []byte, imports []wasm.FuncType, dir string) (_ Module, err error) {
 	m := &wazeroModule{}
 	config := wazero.NewRuntimeConfig().WithDebugInfoEnabled(false)
 	if dir != "" {

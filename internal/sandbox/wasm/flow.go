@@ -17,6 +17,8 @@ type flow struct {
 	// straightFrom is where in the output the innermost loop's code starts, or 0 if it has branched or called since.
 	straightFrom int
 	tight        bool // some loop can turn without making a call
+	turns        bool // something branches back
+	jumps        bool // something goes forward through a dispatcher
 }
 
 const (
@@ -171,9 +173,10 @@ func (f *function) branch(depth uint32) {
 			return
 		case block < int64(d.blocks):
 			direct := depth - uint32(d.blocks-int(block))
+			f.jumps = true
 			f.path += dispatchCost
 			f.longest = max(f.longest, f.path)
-			if f.reach(direct); f.directJumps {
+			if f.reach(direct); f.direct {
 				depth = direct
 			}
 			f.out = f.out.with(opBr, depth)

@@ -22,6 +22,8 @@ type function struct {
 	wrapped bool
 	// inLocal keeps the fuel counter in one more local, after the function's own.
 	inLocal bool
+	// direct sends a dispatcher's forward jumps straight to where they land.
+	direct bool
 	flow
 }
 
@@ -29,15 +31,19 @@ func (f *function) rewrite(body reader, t FuncType) ([]byte, error) {
 	if len(body.buf) > maxBodyBytes {
 		body.fail("the body is %d bytes, and the most is %d", len(body.buf), maxBodyBytes)
 	}
-	if err := f.pass(body, t, false); err != nil {
+	f.inLocal, f.direct = false, f.directJumps
+	if err := f.pass(body, t); err != nil {
 		return nil, err
 	}
 	if f.totalLocals += f.locals; f.totalLocals > maxTotalLocals {
 		return nil, fmt.Errorf("the module declares more than %d locals in all", maxTotalLocals)
 	}
-	if f.tight && f.locals < maxLocals {
-		// A store to the global on each turn would double the cost of a short loop.
-		if err := f.pass(body, t, true); err != nil {
+	// A store to the global on each turn would double the cost of a short loop.
+	f.inLocal = f.tight && f.locals < maxLocals
+	// With no turn left, a dispatcher is no loop at all, which suits every engine.
+	loopless := !f.direct && f.jumps && !f.turns
+	if f.direct = f.direct || loopless; f.inLocal || loopless {
+		if err := f.pass(body, t); err != nil {
 			return nil, err
 		}
 	}
@@ -59,9 +65,9 @@ func (f *function) rewrite(body reader, t FuncType) ([]byte, error) {
 }
 
 // pass leaves the declarations of locals in f.body, and the instructions in f.out.
-func (f *function) pass(body reader, t FuncType, inLocal bool) error {
-	f.r, f.out, f.inLocal = body, f.out[:0], inLocal
-	f.wrapped = inLocal || len(body.buf) > longFunctionBytes
+func (f *function) pass(body reader, t FuncType) error {
+	f.r, f.out = body, f.out[:0]
+	f.wrapped = f.inLocal || len(body.buf) > longFunctionBytes
 	f.flow = flow{frames: append(f.frames[:0], frame{op: opBlock})}
 	f.declareLocals(len(t.Params))
 	for len(f.frames) > 0 && f.r.err == nil {
@@ -91,6 +97,7 @@ func (f *function) call(function uint32) {
 
 // turn is a backward branch that pays its way, to a loop that takes no values.
 func (f *function) turn(depth uint32, cost int) {
+	f.turns = true
 	get, set, counter := byte(opGlobalGet), byte(opGlobalSet), f.fuelGlobal()
 	if f.inLocal {
 		get, set, counter = opLocalGet, opLocalSet, uint32(f.locals)

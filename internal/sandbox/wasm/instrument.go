@@ -108,7 +108,7 @@ func (in *instrumenter) addType(t FuncType) uint32 {
 // validate Bare, once Instrument has shown that its counts are within bounds.
 //
 // With directJumps, a goto that is written as a turn of a loop becomes a plain branch if it goes
-// forward. That changes only speed, for better or worse by engine.
+// forward, even in a function that has real loops. That changes only speed, for better or worse by engine.
 func (m *Module) Instrument(directJumps bool) ([]byte, error) {
 	if m.Slots() > maxSlots {
 		return nil, fmt.Errorf("the module has too many mutable globals: the most is %d", maxSlots-1)
