@@ -34,8 +34,6 @@ type Options struct {
 	Grants        []*Grant
 	Secrets       *secret.Set
 	ResponseBytes int64
-	// Resolver is the system's if nil.
-	Resolver *net.Resolver
 }
 
 // Client makes one plugin's requests. It is safe for concurrent use.
@@ -47,7 +45,7 @@ func New(opts Options) *Client {
 	for _, g := range opts.Grants {
 		// A transport for each grant, so that no connection checked under one serves another.
 		// It has no proxy, since a proxy would dial addresses unseen.
-		dialer := &net.Dialer{Resolver: opts.Resolver, Control: g.control}
+		dialer := &net.Dialer{Control: g.control}
 		g.transport = &http.Transport{
 			DialContext: dialer.DialContext, ForceAttemptHTTP2: true, MaxResponseHeaderBytes: 64 << 10,
 			MaxIdleConns: 16, MaxIdleConnsPerHost: 8, IdleConnTimeout: 30 * time.Second, TLSHandshakeTimeout: 10 * time.Second,

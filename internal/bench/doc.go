@@ -1,0 +1,2 @@
+// Package bench holds the benchmarks of the command as a whole. docs/performance.md gives their method and figures.
+package bench
