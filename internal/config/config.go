@@ -76,7 +76,7 @@ type Limits struct {
 	TaskBytes       int   `conf:"task_bytes,min=256,max=33554432"`
 	FrameBytes      int   `conf:"frame_bytes,min=256,max=33554432"`
 	Nesting         int   `conf:"nesting,min=4,max=512"`
-	ModuleBytes     int64 `conf:"module_bytes,min=8,max=1073741824"`
+	ModuleBytes     int64 `conf:"module_bytes,min=8,max=67108864"`
 	StackNodes      int   `conf:"stack_nodes,min=1,max=100000"`
 	ChainDepth      int   `conf:"chain_depth,min=1,max=100"`
 	HostCalls       int   `conf:"host_calls,min=1"`
