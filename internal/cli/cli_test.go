@@ -94,7 +94,7 @@ func TestExitStatuses(t *testing.T) {
 		{1, []string{"call", "t", "{"}, "E_BAD_TASK"},
 		{1, []string{"call", "t", "--as", "nobody"}, "E_IDENTITY"},
 		{1, []string{"trace", "no-such-run"}, "no run has"},
-		{2, []string{"call", "t", "--stack", "defualt"}, `did you mean "default"?`},
+		{2, []string{"call", "t", "--stack", "dfault"}, `did you mean "default"?`},
 		{2, []string{"run", "absent.json"}, "absent.json"},
 		{2, []string{"run", "-"}, "holds no task"},
 		{2, []string{"run", "--payload", "{}"}, "goes with --intent"},

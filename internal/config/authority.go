@@ -62,7 +62,7 @@ func (c *Config) checkAuthority(r *conf.Report) {
 		if p.MaxToolCalls == nil {
 			p.MaxToolCalls = new(int64(DefaultMaxToolCalls))
 		}
-		p.Authority.check(p.Place, r)
+		p.check(p.Place, r)
 		checkPatterns(p.Place, "memory", p.Memory, r)
 		for i, name := range p.Redact {
 			if rules := c.RedactionRules(); !slices.Contains(rules, name) {
@@ -76,7 +76,7 @@ func (c *Config) checkAuthority(r *conf.Report) {
 			p.Name = id
 		}
 		checkName(p.Pos(), "profile", id, r)
-		p.Authority.check(p.Place, r)
+		p.check(p.Place, r)
 		for _, principal := range c.Principals {
 			warnDropped(p, "scopes", p.Scopes, principal.ID, principal.Scopes, r)
 			warnDropped(p, "tools", p.Tools, principal.ID, principal.Tools, r)

@@ -79,7 +79,7 @@ func (a *activation) blame(f *failure.Failure) *failure.Failure {
 
 // fail ends the run unless the entry says to go on without the layer. It returns the exit status.
 func (a *activation) fail(ctx context.Context, f *failure.Failure) string {
-	if a.blame(f); a.node.OnError == "skip" && ctx.Err() == nil {
+	if f = a.blame(f); a.node.OnError == "skip" && ctx.Err() == nil {
 		return trace.StatusSkipped
 	}
 	// The layer may only be passing on a refusal that has already stopped the run.
@@ -109,7 +109,10 @@ func (a *activation) invoke(ctx context.Context, out *state) (output layers.Outp
 	}
 	input := &layers.Input{
 		Run: r.Run, Node: n, Within: a.stack, Context: a.in.context, Control: a.in.control, Caller: a.caller,
-		Attempt: a.attempt, Failure: r.failure(),
+		Attempt: a.attempt,
+	}
+	if f := r.failure(); f != nil {
+		input.Ending = f.Code
 	}
 	if n.Stage == stack.Verify {
 		if to := a.retryTarget(); to != nil {

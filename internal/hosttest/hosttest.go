@@ -42,7 +42,14 @@ type Workspace struct {
 	Dir  string
 	Host *host.Host
 	t    testing.TB
+	*scripts
+}
 
+// In returns the workspace for use in a subtest.
+func (w *Workspace) In(t testing.TB) *Workspace { return &Workspace{w.Dir, w.Host, t, w.scripts} }
+
+// scripts is what a workspace's script layers and tools share.
+type scripts struct {
 	mu sync.Mutex
 	// calls holds the names of the script tools that have run, and meetings the layers and tools waiting for one another.
 	calls    []string
@@ -54,7 +61,7 @@ type Workspace struct {
 // Load opens a workspace, and returns the loader's error.
 func Load(t testing.TB, files Files) (*Workspace, error) {
 	t.Helper()
-	w := &Workspace{Dir: files.Write(t, t.TempDir()), t: t, meetings: map[string]*meeting{}}
+	w := &Workspace{Dir: files.Write(t, t.TempDir()), t: t, scripts: &scripts{meetings: map[string]*meeting{}}}
 	var err error
 	w.Host, err = host.Open(t.Context(), w.Dir, host.Options{CacheDir: wasmtest.CacheDir(t), Workspace: workspace.Options{
 		Layers: map[string]plugin.LayerFunc{"script": w.layer}, Tools: map[string]plugin.ToolFunc{"script": w.tool},

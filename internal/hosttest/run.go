@@ -98,14 +98,14 @@ func (r *Run) Result() string {
 }
 
 // Fails requires an error with a code, whose message or hint has each of parts.
-func (r *Run) Fails(code failure.Code, parts ...string) *failure.Failure {
+func (r *Run) Fails(code failure.Code, parts ...string) failure.Failure {
 	r.t.Helper()
 	require.NotNil(r.t, r.Failure, r.Timeline())
 	require.Equal(r.t, code, r.Failure.Code, r.Timeline())
 	for _, part := range parts {
 		require.Contains(r.t, r.Failure.Message+" | "+r.Failure.Hint, part)
 	}
-	return r.Failure
+	return *r.Failure
 }
 
 // check holds the trace to what every run promises.

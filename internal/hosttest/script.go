@@ -50,7 +50,7 @@ type meeting struct {
 	full    chan struct{}
 }
 
-func (w *Workspace) enter(s *script) (met <-chan struct{}, leave func()) {
+func (w *scripts) enter(s *script) (met <-chan struct{}, leave func()) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.running++
@@ -75,7 +75,7 @@ func (w *Workspace) enter(s *script) (met <-chan struct{}, leave func()) {
 }
 
 // play does what layers and tools have in common.
-func (w *Workspace) play(ctx context.Context, host *plugin.Host, s *script) (last any, decisions []abi.Decision, err error) {
+func (w *scripts) play(ctx context.Context, host *plugin.Host, s *script) (last any, decisions []abi.Decision, err error) {
 	met, leave := w.enter(s)
 	defer leave()
 	select {
@@ -121,7 +121,7 @@ func (w *Workspace) play(ctx context.Context, host *plugin.Host, s *script) (las
 	return last, decisions, err
 }
 
-func (w *Workspace) layer(ctx context.Context, host *plugin.Host, req abi.LayerRequest) (abi.LayerResult, error) {
+func (w *scripts) layer(ctx context.Context, host *plugin.Host, req abi.LayerRequest) (abi.LayerResult, error) {
 	var s script
 	if err := jsonv.Into(req.Config, &s); err != nil {
 		return abi.LayerResult{}, err
@@ -133,7 +133,7 @@ func (w *Workspace) layer(ctx context.Context, host *plugin.Host, req abi.LayerR
 	return abi.LayerResult{Decisions: append(decisions, s.Decisions...), Delta: s.Delta, Control: s.Control}, err
 }
 
-func (w *Workspace) tool(ctx context.Context, host *plugin.Host, req abi.ToolRequest) (any, error) {
+func (w *scripts) tool(ctx context.Context, host *plugin.Host, req abi.ToolRequest) (any, error) {
 	var s script
 	if err := jsonv.Into(req.Config, &s); err != nil {
 		return nil, err

@@ -25,7 +25,7 @@ func (*auditor) Run(ctx context.Context, in *Input) (Output, error) {
 	digest, records := in.Context.Digest(), in.Trace.Count()
 	out.Delta.Set(map[string]any{"context": digest, "records": jsonv.Int(records)}, "C6", "seal")
 	out.decide("SEALED", "Sealed the context at %.19s after %s", digest, count(records, "record"))
-	if in.Failure != nil {
+	if in.Ending != "" {
 		return out, nil
 	}
 	notes := in.notes(&out)

@@ -17,8 +17,8 @@ type responder struct{}
 
 func (*responder) Run(_ context.Context, in *Input) (Output, error) {
 	var out Output
-	if in.Failure != nil {
-		out.decide("ASSEMBLED_ERROR", "The run ends with %s", in.Failure.Code)
+	if in.Ending != "" {
+		out.decide("ASSEMBLED_ERROR", "The run ends with %s", in.Ending)
 		return out, nil
 	}
 	payload, finds, f := in.Assemble()

@@ -75,8 +75,8 @@ type Input struct {
 	Attempt int
 	// RetryTo is the layer that an L8 layer may name in branch_to, or empty.
 	RetryTo string
-	// Failure is why the run will end in an error, for the layers that close it.
-	Failure *failure.Failure
+	// Ending is the code of the error that the run will end with, or empty.
+	Ending failure.Code
 }
 
 // Output is what a layer did.

@@ -125,11 +125,12 @@ func (l *linker) resolve(n *Node, within []string, outer *summary) {
 	default:
 		l.used[sub] = true
 		inner := l.summarise(sub, within)
-		if inner.depth >= maxNesting {
+		switch {
+		case inner.depth >= maxNesting:
 			l.report.Fault(pos, "sub-stacks nest more than %d deep; inline one of them", maxNesting)
-		} else if outer.nodes+inner.nodes > l.nodeLimit {
+		case outer.nodes+inner.nodes > l.nodeLimit:
 			l.report.Fault(pos, "with this sub-stack the stack has more than %d nodes (limits.stack_nodes)", l.nodeLimit)
-		} else {
+		default:
 			n.Sub, outer.nodes, outer.depth = sub, outer.nodes+inner.nodes, max(outer.depth, inner.depth+1)
 		}
 	}

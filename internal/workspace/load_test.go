@@ -82,7 +82,7 @@ tools:
   t.read: {ref: 'wasm:plugins/ok.wasm', action: reed, grants: {dirs: [{host: nowhere, guest: /d}], hosts: ['a b']}}
   t.gone: {ref: 'wasm:gone.wasm'}
 routes:
-  - {intent: a.b, stack: defualt, tool: t.raed}
+  - {intent: a.b, stack: dfault, tool: t.raed}
   - {intent: a.c, tool: t.gone, done: 'result >'}
   - {intent: a*, steps: [{id: x, tool: t.read, needs: [y]}]}
 policy:
