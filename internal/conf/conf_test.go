@@ -48,6 +48,7 @@ func TestUnreadableFilesAreRefusedWithTheirLine(t *testing.T) {
 		{"f.yaml", "a: 1\nb: *c", "f.yaml:2: *c names no anchor"},
 		{"f.yaml", "a: !control.halt_pipeline x", "quote a value that starts with !"},
 		{"f.yaml", "a: 1\nb: caf\xe9", "f.yaml:2: byte 0xE9"},
+		{"f.yaml", "a: 1\nb:\u00a02\nc: 3", "line 2 has a no-break space"},
 		{"f.yaml", bomb, "once aliases are expanded"},
 		{"f.yaml", strings.Repeat("[", 100_000), "nested deeper"},
 		{"f.yaml", strings.Repeat("- ", 100_000) + "x", "nested deeper"},

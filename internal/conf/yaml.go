@@ -37,6 +37,9 @@ func parseYAML(name string, text []byte, r *Report) (root *Node) {
 		if e, ok := errors.AsType[yaml.Error](err); ok && e.GetToken() != nil {
 			pos.Line, cause = e.GetToken().Position.Line, e.GetMessage()
 		}
+		if before, _, found := strings.Cut(string(text), "\u00a0"); found {
+			cause += fmt.Sprintf("; line %d has a no-break space (U+00A0), which YAML does not read as a space", 1+strings.Count(before, "\n"))
+		}
 		r.Fault(pos, "invalid YAML: %s", cause)
 		return nil
 	}

@@ -7,6 +7,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"unicode"
 
 	"github.com/lamina-run/lamina/internal/conf"
 	"github.com/lamina-run/lamina/internal/expr"
@@ -162,9 +163,12 @@ func checkName(pos conf.Pos, what, name string, r *conf.Report) {
 	}
 }
 
-// checkPatterns warns of a star that ADCS reads as an ordinary character.
+// checkPatterns finds what ADCS reads as ordinary characters, and people do not: a space, or a star in the middle.
 func checkPatterns(place conf.Place, key string, patterns []string, r *conf.Report) {
 	for i, p := range patterns {
+		if strings.ContainsFunc(p, unicode.IsSpace) {
+			r.Fault(place.At(key, i), "%q in %s has a space in it; separate entries with commas", p, key)
+		}
 		if strings.Contains(strings.TrimSuffix(p, ".*"), "*") {
 			r.Warn(place.At(key, i), "%q in %s matches only itself: the one wildcard is a final .*, as in backup.*", p, key)
 		}

@@ -95,6 +95,9 @@ func (p Parser) Call(tool string, args []byte) *Task {
 // JSON reads an AEE task or a plain event.
 func (p Parser) JSON(data []byte) *Task {
 	object, err := p.object(data, "a task", p.Limits.Nesting)
+	if errors.Is(err, errArray) {
+		err = fmt.Errorf("%w; a batch has one task on each line, with no brackets around them", err)
+	}
 	if err != nil {
 		return Malformed(err)
 	}
@@ -123,12 +126,16 @@ func (p Parser) object(data []byte, what string, nesting int) (map[string]any, e
 	if err != nil {
 		return nil, err
 	}
-	object, ok := v.(map[string]any)
-	if !ok {
-		return nil, fmt.Errorf("%s must be a JSON object, not %s", what, jsonv.Kind(v))
+	switch v := v.(type) {
+	case map[string]any:
+		return v, nil
+	case []any:
+		return nil, fmt.Errorf("%s %w", what, errArray)
 	}
-	return object, nil
+	return nil, fmt.Errorf("%s must be a JSON object, not %s", what, jsonv.Kind(v))
 }
+
+var errArray = errors.New("must be a JSON object, not an array")
 
 func (p Parser) intentOr(fallback string) string {
 	if p.Intent != "" {

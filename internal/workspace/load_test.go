@@ -77,7 +77,7 @@ func TestFaultyStacksAreRefusedWithPlaceAndSuggestion(t *testing.T) {
 func TestEveryFaultIsReportedAtOnce(t *testing.T) {
 	_, err := load(t, ht.Files{
 		"lamina.yaml": `principals:
-  local: {budget_cents: -1, redact: [emial]}
+  local: {budget_cents: -1, redact: [emial], tools: [t.read t.gone]}
 tools:
   t.read: {ref: 'wasm:plugins/ok.wasm', action: reed, grants: {dirs: [{host: nowhere, guest: /d}], hosts: ['a b']}}
   t.gone: {ref: 'wasm:gone.wasm'}
@@ -98,7 +98,7 @@ polcy: []`,
 	for _, f := range faults {
 		places = append(places, strings.TrimPrefix(f.Pos.String(), "lamina.yaml:"))
 	}
-	assert.Equal(t, "2 2 4 4 4 5 7 7 8 9 9 11 11 12 13 stacks/a.json:3 stacks/b.yaml:1", strings.Join(places, " "), err.Error())
+	assert.Equal(t, "2 2 2 4 4 4 5 7 7 8 9 9 11 11 12 13 stacks/a.json:3 stacks/b.yaml:1", strings.Join(places, " "), err.Error())
 }
 
 func TestAGrantCannotExposeWhatHoldsAuthority(t *testing.T) {
