@@ -11,6 +11,7 @@ import (
 //
 //go:embed abi/*.go abi/accp/*.go
 //go:embed sdk/*.go sdk/internal/shape/*.go sdk/sdktest/*.go
+//go:embed sdk/c/lamina.h sdk/assemblyscript/lamina/*.ts
 //go:embed all:stacks
 var files embed.FS
 

@@ -34,6 +34,9 @@ func replace(context map[string]any, path string, value any) (map[string]any, er
 	if p := keys[0]; len(p) != 2 || p[0] != 'C' || p[1] < '0' || p[1] > '6' || slices.Contains(keys, "") {
 		return nil, errors.New("a path starts with C0 to C6 and has no empty part")
 	}
+	if value == nil && lookup(context, strings.Join(keys[:len(keys)-1], ".")) == nil && len(keys) > 1 {
+		return context, nil // Deleting what is not there must not make its parents.
+	}
 	changed, err := with(context, keys, value)
 	m, _ := changed.(map[string]any)
 	return m, err

@@ -2,6 +2,7 @@ package scaffold
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,6 +13,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/lamina-run/lamina/abi"
 	"github.com/lamina-run/lamina/internal/textfile"
 )
 
@@ -27,11 +29,15 @@ type Built struct {
 // MissingToolError is a compiler that is not installed.
 type MissingToolError struct {
 	Tool string
+	// Where is where it was looked for, if that is not only PATH.
+	Where string
 	// Advice says how to get it.
 	Advice string
 }
 
-func (e *MissingToolError) Error() string { return e.Tool + " is not on PATH; " + e.Advice }
+func (e *MissingToolError) Error() string {
+	return e.Tool + " is not " + cmp.Or(e.Where, "on PATH") + "; " + e.Advice
+}
 
 type source struct {
 	name, dir string
@@ -62,13 +68,12 @@ func Build(ctx context.Context, workspace string, targets []string, progress io.
 	var failures []error
 	missing := map[string]bool{}
 	for _, s := range sources {
-		if missing[s.lang.name] {
-			continue
-		}
 		built, err := s.build(ctx, workspace)
 		if tool, ok := errors.AsType[*MissingToolError](err); ok {
-			missing[s.lang.name] = true
-			failures = append(failures, tool)
+			if !missing[tool.Error()] {
+				failures = append(failures, tool)
+			}
+			missing[tool.Error()] = true
 			continue
 		}
 		switch {
@@ -78,7 +83,7 @@ func Build(ctx context.Context, workspace string, targets []string, progress io.
 			failures = append(failures, fmt.Errorf("plugin %s does not build: %w", textfile.Printable(s.name), err))
 			continue
 		case built.Changed:
-			fmt.Fprintf(progress, "built %s (%.1f MiB)\n", textfile.Printable(built.Module), float64(built.Size)/(1<<20))
+			fmt.Fprintf(progress, "built %s (%s)\n", textfile.Printable(built.Module), readableSize(built.Size))
 		default:
 			fmt.Fprintf(progress, "%s is up to date\n", textfile.Printable(built.Module))
 		}
@@ -161,29 +166,64 @@ func isDir(path string) bool {
 	return err == nil && info.IsDir()
 }
 
+func readableSize(bytes int) string {
+	if bytes < 1<<20 {
+		return fmt.Sprintf("%d KiB", (bytes+1023)>>10)
+	}
+	return fmt.Sprintf("%.1f MiB", float64(bytes)/(1<<20))
+}
+
 func (s source) build(ctx context.Context, workspace string) (Built, error) {
 	built := Built{Name: s.name, Module: pluginsDir + "/" + s.name + ".wasm"}
-	module := filepath.Join(workspace, filepath.FromSlash(built.Module))
+	wasm, err := s.compile(ctx, workspace)
+	if err != nil {
+		return built, err
+	}
+	built.Size = len(wasm)
+	built.Changed, err = writeIfChanged(filepath.Join(workspace, filepath.FromSlash(built.Module)), wasm)
+	return built, err
+}
+
+// IsSource reports whether dir is a folder that Build can compile.
+func IsSource(dir string) bool {
+	_, ok, _ := languageOf(dir) // A folder that cannot be read is no source.
+	return ok
+}
+
+// Compile returns the module that the source in dir builds to, and leaves plugins/ as it is.
+func Compile(ctx context.Context, workspace, dir string) ([]byte, error) {
+	workspace, err := workspaceDir(workspace)
+	if err != nil {
+		return nil, err
+	}
+	s, err := resolve(workspace, dir, nil)
+	if err != nil {
+		return nil, err
+	}
+	return s.compile(ctx, workspace)
+}
+
+func (s source) compile(ctx context.Context, workspace string) ([]byte, error) {
 	// The compiler works elsewhere, so a server that watches plugins/ sees nothing half written.
 	work, err := os.MkdirTemp("", "lamina-build-")
 	if err != nil {
-		return built, err
+		return nil, err
 	}
 	defer func() { _ = os.RemoveAll(work) }()
 	out := filepath.Join(work, "plugin.wasm")
 	if err := s.lang.compile(ctx, workspace, s.dir, out); err != nil {
-		return built, err
+		return nil, err
 	}
 	wasm, err := os.ReadFile(out)
-	if err != nil {
-		return built, err
+	switch {
+	case err != nil:
+		return nil, err
+	case !bytes.HasPrefix(wasm, []byte("\x00asm")):
+		return nil, errors.New("the compiler made no WebAssembly module; a Go plugin must be package main")
+	case s.lang.serve != "" && !bytes.Contains(wasm, []byte(abi.ExportHandle)):
+		return nil, fmt.Errorf("the module does not export %s; its source needs %s", abi.ExportHandle, s.lang.serve)
 	}
-	if !bytes.HasPrefix(wasm, []byte("\x00asm")) {
-		return built, errors.New("the compiler made no WebAssembly module; a Go plugin must be package main")
-	}
-	built.Size = len(wasm)
-	built.Changed, err = writeIfChanged(module, wasm)
-	return built, err
+	return wasm, nil
 }
 
 // writeIfChanged replaces a file atomically, unless it already holds data.

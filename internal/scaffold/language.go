@@ -16,6 +16,7 @@ import (
 const pluginsDir = "plugins"
 
 // templates has LANG/*.tmpl for every plugin in a language, and LANG/KIND/*.tmpl for one kind.
+// The plugins of a kind behave alike in all languages, and so share cases/KIND.
 //
 //go:embed templates
 var templates embed.FS
@@ -30,11 +31,15 @@ type language struct {
 	prepare func(workspace string) error
 	// compile builds the folder dir to the file out. All paths are absolute.
 	compile func(ctx context.Context, workspace, dir, out string) error
+	// serve is the line without which a source compiles to a module that is no plugin.
+	serve string
 }
 
 func languages() []language {
 	return []language{
 		{name: "go", owns: ownsGo, prepare: installGoSDK, compile: compileGo},
+		{name: "c", owns: ownsC, prepare: installCSDK, compile: compileC, serve: "LAMINA_PLUGIN(...);"},
+		{name: "assemblyscript", owns: ownsAssemblyScript, prepare: installAssemblyScriptSDK, compile: compileAssemblyScript, serve: `export * from "lamina/exports";`},
 	}
 }
 

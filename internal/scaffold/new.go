@@ -92,7 +92,7 @@ func New(workspace, name string, opts Options) (Created, error) {
 	if err := os.Mkdir(dir, 0o755); err != nil {
 		return Created{}, err
 	}
-	for _, from := range []string{path.Join("templates", lang.name, kind), path.Join("templates", lang.name)} {
+	for _, from := range []string{path.Join("templates", lang.name, kind), path.Join("templates", lang.name), path.Join("templates", "cases", kind)} {
 		files, err := render(from, dir, name)
 		if err != nil {
 			return Created{}, errors.Join(err, os.RemoveAll(dir))
@@ -117,7 +117,9 @@ func render(from, dir, name string) (files []string, err error) {
 	if err != nil {
 		return nil, err
 	}
-	data := struct{ Name, Module, GoVersion, SDKDir string }{name, modulePath, goVersion, goSDKDir}
+	data := struct{ Name, Module, GoVersion, SDKDir, CSDKDir, AssemblyScriptSDKDir, AssemblyScriptVersion string }{
+		name, modulePath, goVersion, goSDKDir, cSDKDir, assemblyScriptSDKDir, assemblyScriptVersion,
+	}
 	for _, source := range sources {
 		t, err := template.ParseFS(templates, source)
 		if err != nil {

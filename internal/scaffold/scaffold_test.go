@@ -51,7 +51,7 @@ func TestNewPluginsPassTheirOwnTestsOffline(t *testing.T) {
 	workspace := offline(t)
 	assert.Equal(t, scaffold.Created{
 		Dir: "plugins/text.count", Module: "plugins/text.count.wasm", Tool: "text.count",
-		Files: []string{"plugins/text.count/main.go", "plugins/text.count/main_test.go", "plugins/text.count/go.mod"},
+		Files: []string{"plugins/text.count/main.go", "plugins/text.count/main_test.go", "plugins/text.count/go.mod", "plugins/text.count/cases.yaml"},
 	}, create(t, workspace, "text.count", ""))
 	assert.Empty(t, create(t, workspace, "note", scaffold.KindLayer).Tool)
 
