@@ -43,7 +43,8 @@ func (a *app) initCommand() *cobra.Command {
 }
 
 func (a *app) pluginCommand() *cobra.Command {
-	return group("plugin", "Make, build and inspect plugins", a.pluginNewCommand(), a.pluginBuildCommand(), a.pluginInspectCommand())
+	return group("plugin", "Make, build, inspect, test and time plugins",
+		a.pluginNewCommand(), a.pluginBuildCommand(), a.pluginInspectCommand(), a.pluginTestCommand(), a.pluginBenchCommand())
 }
 
 func (a *app) pluginNewCommand() *cobra.Command {
@@ -68,19 +69,22 @@ func (a *app) pluginNewCommand() *cobra.Command {
 			for _, file := range made.Files {
 				say(a.stderr, "wrote %s", file)
 			}
+			if opts.Lang == "assemblyscript" {
+				fmt.Fprintf(a.stderr, "\nInstall its compiler, unless asc is on PATH:\n  npm install --prefix %s\n", made.Dir)
+			}
 			a.nextSteps(args[0], made, !noRegister)
 			return nil
 		},
 	}
 	c.Flags().BoolVar(&layer, "layer", false, "start a layer, not a tool")
-	c.Flags().StringVar(&opts.Lang, "lang", "go", "the plugin's `language`")
+	c.Flags().StringVar(&opts.Lang, "lang", "go", "the plugin's `language`: go, c or assemblyscript")
 	c.Flags().BoolVar(&noRegister, "no-register", false, "leave lamina.yaml as it is")
 	return c
 }
 
 func (a *app) nextSteps(name string, made scaffold.Created, register bool) {
 	if made.Tool == "" {
-		fmt.Fprintf(a.stderr, "\nBuild it:\n  lamina plugin build %s\nThen add it to the layers of a file in stacks/:\n  - {id: %s, ref: \"wasm:%s\"}\n", name, name, made.Module)
+		fmt.Fprintf(a.stderr, "\nBuild and test it:\n  lamina plugin test %s\nThen add it to the layers of a file in stacks/:\n  - {id: %s, ref: \"wasm:%s\"}\n", name, name, made.Module)
 		return
 	}
 	if register {
@@ -94,7 +98,7 @@ func (a *app) nextSteps(name string, made scaffold.Created, register bool) {
 	if !register {
 		fmt.Fprintf(a.stderr, "\nList %s in a principal's tools, and add under tools in %s:\n  %s\n", made.Tool, config.FileName, starter.Entry(made.Tool, made.Module))
 	}
-	fmt.Fprintf(a.stderr, "\nBuild it and call it:\n  lamina plugin build %s\n  lamina call %s '{\"text\":\"hi\"}'\n", name, made.Tool)
+	fmt.Fprintf(a.stderr, "\nBuild, test and call it:\n  lamina plugin test %s\n  lamina call %s '{\"text\":\"hi\"}'\n", name, made.Tool)
 }
 
 func (a *app) pluginBuildCommand() *cobra.Command {
