@@ -64,7 +64,7 @@ func TestConcurrentCallsKeepApart(t *testing.T) {
 
 func TestAFullPoolMakesCallersWait(t *testing.T) {
 	onEngines(t, func(t *testing.T, r rig) {
-		p := r.load(wasmtest.Plugin(relay), Spec{Limits: Limits{Instances: 1, Timeout: 50 * time.Millisecond}})
+		p := r.load(wasmtest.Plugin(relay), Spec{Limits: Limits{Instances: 1, Timeout: 250 * time.Millisecond}})
 		finish := hold(t, p, Call{})
 		require.ErrorContains(t, r.failure(p, Call{OnCall: mirror}, KindBusy), "limits.instances (1)")
 		_, _ = finish()

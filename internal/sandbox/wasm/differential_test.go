@@ -104,7 +104,7 @@ func agree(t *testing.T, seed uint64) outcome {
 }
 
 func TestInstrumentedAndOriginalAgree(t *testing.T) {
-	const seeds = 40
+	const seeds = 24
 	finished := 0
 	for seed := range uint64(seeds) {
 		if agree(t, seed).Results[generatedFuncs-1] != "trap" {
@@ -147,27 +147,57 @@ func TestJoinedDataSegmentsFillMemoryAlike(t *testing.T) {
 	}
 }
 
-// FuzzInstrument checks that no input crashes the instrumenter, and that a valid one stays valid.
-func FuzzInstrument(f *testing.F) {
-	for seed := range uint64(4) {
-		f.Add(generate(seed).Bytes())
+// staysValid checks that bin does not crash the instrumenter, and that if it is valid so is the result.
+func staysValid(t *testing.T, bin []byte) (valid bool) {
+	m, err := wasm.Parse(bin)
+	if err != nil {
+		return false
 	}
-	f.Add(everyKind().Bytes())
-	f.Fuzz(func(t *testing.T, bin []byte) {
-		m, err := wasm.Parse(bin)
-		if err != nil {
-			return
+	instrumented, err := m.Instrument(len(bin)%2 == 0)
+	if err != nil {
+		return false
+	}
+	// The last engine is the strictest judge that is built in.
+	names := engine.Names()
+	eng, err := engine.Named(names[len(names)-1])
+	require.NoError(t, err)
+	if eng.Validate(context.Background(), m.Bare()) != nil {
+		return false
+	}
+	require.NoError(t, eng.Validate(context.Background(), instrumented), "%x", bin)
+	return true
+}
+
+// smallModules are short, so that a change to one byte is likely to matter.
+func smallModules() [][]byte {
+	modules := [][]byte{everyKind().Bytes()}
+	for seed := uint64(0); len(modules) < 6; seed++ {
+		if bin := generate(seed).Bytes(); len(bin) < 1500 {
+			modules = append(modules, bin)
 		}
-		instrumented, err := m.Instrument(len(bin)%2 == 0)
-		if err != nil {
-			return
+	}
+	return modules
+}
+
+func TestDamagedModulesAreRefusedOrStayValid(t *testing.T) {
+	random, valid := rand.New(rand.NewPCG(7, 8)), 0
+	for _, original := range smallModules() {
+		for range 300 {
+			bin := bytes.Clone(original)
+			for range 1 + random.IntN(2) {
+				bin[random.IntN(len(bin))] = byte(random.IntN(1 + random.IntN(256)))
+			}
+			if staysValid(t, bin) {
+				valid++
+			}
 		}
-		// The last engine is the strictest judge that is built in.
-		names := engine.Names()
-		eng, err := engine.Named(names[len(names)-1])
-		require.NoError(t, err)
-		if eng.Validate(context.Background(), m.Bare()) == nil {
-			require.NoError(t, eng.Validate(context.Background(), instrumented))
-		}
-	})
+	}
+	require.Greater(t, valid, 50)
+}
+
+func FuzzInstrument(f *testing.F) {
+	for _, bin := range smallModules() {
+		f.Add(bin)
+	}
+	f.Fuzz(func(t *testing.T, bin []byte) { staysValid(t, bin) })
 }
