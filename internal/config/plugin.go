@@ -68,16 +68,17 @@ func (h *Host) SetShorthand(host string) { h.Host = host }
 // PluginLimits bounds one invocation. Zero takes the workspace's default.
 type PluginLimits struct {
 	conf.Place
-	TimeoutMS     int64 `conf:"timeout_ms,min=1"`
-	MemoryMB      int   `conf:"memory_mb,min=1,max=4096"`
-	Fuel          int64 `conf:"fuel,min=1,max=1e18"`
-	OutputBytes   int   `conf:"output_bytes,min=1,max=33554432"`
-	HostCalls     int   `conf:"host_calls,min=1"`
-	LogBytes      int   `conf:"log_bytes,min=1,max=33554432"`
-	TableElements int   `conf:"table_elements,min=1,max=10000000"`
-	OpenFiles     int   `conf:"open_files,min=1,max=10000"`
-	Instances     int   `conf:"instances,min=1,max=10000"`
-	ResponseBytes int64 `conf:"response_bytes,min=1,max=33554432"`
+	TimeoutMS      int64 `conf:"timeout_ms,min=1"`
+	MemoryMB       int   `conf:"memory_mb,min=1,max=4096"`
+	Fuel           int64 `conf:"fuel,min=1,max=1e18"`
+	OutputBytes    int   `conf:"output_bytes,min=1,max=33554432"`
+	HostCalls      int   `conf:"host_calls,min=1"`
+	LogBytes       int   `conf:"log_bytes,min=1,max=33554432"`
+	TableElements  int   `conf:"table_elements,min=1,max=10000000"`
+	OpenFiles      int   `conf:"open_files,min=1,max=10000"`
+	Instances      int   `conf:"instances,min=1,max=10000"`
+	KeyedInstances int   `conf:"keyed_instances,min=1,max=100000"`
+	ResponseBytes  int64 `conf:"response_bytes,min=1,max=33554432"`
 	// BreakerFaults in a row stop calls for BreakerCooldownMS. An explicit 0 turns the breaker off.
 	BreakerFaults     *int  `conf:"breaker_faults"`
 	BreakerCooldownMS int64 `conf:"breaker_cooldown_ms,min=1"`

@@ -102,11 +102,13 @@ func (c *Caller) refund(t *Tool) {
 	c.run.debit(c.link, calls, -1)
 }
 
-// DrawFuel reserves up to n fuel for the caller's guest, and returns how much it got.
-func (c *Caller) DrawFuel(n int64) int64 {
+// DrawFuel reserves from need to want fuel for the caller's guest, as far as the
+// chain has it. Beyond need it takes only a share, so that calls beside and below it are not starved.
+func (c *Caller) DrawFuel(need, want int64) int64 {
 	c.run.mu.Lock()
 	defer c.run.mu.Unlock()
-	n = max(0, min(n, c.link.remaining(fuel)))
+	left := c.link.remaining(fuel)
+	n := min(need+left/64, want, left)
 	c.run.debit(c.link, fuel, n)
 	c.fuel += n
 	return n

@@ -123,7 +123,7 @@ func TestParallelSpendersNeverExceedABudget(t *testing.T) {
 				group.Go(func() {
 					for range 10 {
 						_, refusal := caller.Call(t.Context(), "t", map[string]any{})
-						drawn := caller.DrawFuel(20)
+						drawn := caller.DrawFuel(12, 20)
 						caller.ReturnFuel(drawn / 4)
 						for l := caller.link; l != nil; l = l.parent {
 							if counts[l].fuel.Add(drawn - drawn/4); refusal == nil {

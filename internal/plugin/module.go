@@ -62,7 +62,7 @@ type invocation struct {
 // run calls the sandbox on the caller's account, and records what the guest printed.
 func (v *invocation) run(ctx context.Context, call sandbox.Call) ([]byte, *failure.Failure) {
 	principal := v.caller.Principal().ID
-	call.ReadOnly = v.caller.ReadOnly()
+	call.ReadOnly, call.Budget = v.caller.ReadOnly(), v.caller
 	call.Log = v.logs.write
 	// Entries share a module, and one that keeps failing must not shut out the others.
 	call.Caller = principal + "\x00" + v.Name
@@ -78,7 +78,6 @@ func (v *invocation) run(ctx context.Context, call sandbox.Call) ([]byte, *failu
 		}
 	}
 	result, err := v.Sandbox.Invoke(ctx, call)
-	v.caller.DrawFuel(result.Fuel)
 	v.caller.NoteMemory(result.MemoryBytes)
 	v.logs.record(v.caller, v.Name)
 	if err != nil {
@@ -93,8 +92,11 @@ func (v *invocation) sandboxFailure(err error) *failure.Failure {
 		return new(*f)
 	}
 	f := failure.New(v.code, "%s failed: %v", v.Name, err)
-	if kind == sandbox.KindTimeout {
+	switch kind {
+	case sandbox.KindTimeout:
 		f = failure.New(failure.Timeout, "%s failed: %v", v.Name, err)
+	case sandbox.KindFuelBudget:
+		f = v.caller.OutOfFuel()
 	}
 	f.Limit, f.Retryable = string(kind), f.Retryable || kind == sandbox.KindBusy || kind == sandbox.KindBreakerOpen
 	return f

@@ -13,6 +13,7 @@ const (
 	KindTimeout     Kind = "timeout"
 	KindCancelled   Kind = "cancelled"
 	KindFuel        Kind = "fuel"
+	KindFuelBudget  Kind = "fuel_budget" // Call.Budget ran out
 	KindMemory      Kind = "memory"
 	KindTable       Kind = "table"
 	KindStack       Kind = "stack"

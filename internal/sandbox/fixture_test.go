@@ -152,3 +152,14 @@ func idle(p *Plugin) []*instance {
 	defer p.pool.mu.Unlock()
 	return append([]*instance{}, p.pool.idle...)
 }
+
+// tank is a FuelBudget for one call.
+type tank struct{ left int64 }
+
+func (t *tank) DrawFuel(_, want int64) int64 {
+	n := min(want, t.left)
+	t.left -= n
+	return n
+}
+
+func (t *tank) ReturnFuel(n int64) { t.left += n }

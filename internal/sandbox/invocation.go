@@ -26,6 +26,7 @@ type invocation struct {
 
 	fuelLimit int64 // 0 for none
 	granted   int64 // fuel handed to the guest so far
+	drawn     int64 // fuel taken from the call's Budget
 	hostCalls int
 	logged    int
 }
@@ -36,9 +37,6 @@ func (p *Plugin) newInvocation(ctx context.Context, call Call) *invocation {
 	inv := &invocation{plugin: p, call: call, timeout: p.limits.Timeout, fuelLimit: p.limits.Fuel}
 	if inv.parent, _ = ctx.Value(invocationKey{}).(*invocation); inv.parent != nil {
 		inv.depth = inv.parent.depth + 1
-	}
-	if call.Fuel > 0 && (inv.fuelLimit == 0 || call.Fuel < inv.fuelLimit) {
-		inv.fuelLimit = call.Fuel
 	}
 	return inv
 }
@@ -63,6 +61,10 @@ func (inv *invocation) within(ctx context.Context, in *instance, work func() ([]
 	result := Result{Fuel: inv.granted - in.vm.Fuel(), MemoryBytes: int64(len(in.vm.Memory()))}
 	if inv.fuelLimit > 0 {
 		result.Fuel = min(result.Fuel, inv.fuelLimit) // the charge that went over bought nothing
+	}
+	if budget := inv.call.Budget; budget != nil {
+		result.Fuel = min(result.Fuel, inv.drawn)
+		budget.ReturnFuel(inv.drawn - result.Fuel)
 	}
 	if err != nil {
 		return result, inv.explain(err)
@@ -134,25 +136,33 @@ func stopped(err error) *Error {
 	return mishap(KindCancelled, err, "was cancelled")
 }
 
+// nextSlice returns the fuel that the guest may use next, which is negative if the budget cannot cover what it has used.
 func (inv *invocation) nextSlice(used int64) int64 {
 	slice := inv.plugin.module.slice
 	if inv.fuelLimit > 0 {
 		slice = min(slice, inv.fuelLimit-used)
 	}
-	inv.granted = used + slice
+	if budget := inv.call.Budget; budget != nil {
+		inv.drawn += budget.DrawFuel(used-inv.drawn, used+slice-inv.drawn)
+		slice = inv.drawn - used
+	}
+	if slice >= 0 {
+		inv.granted = used + slice
+	}
 	return slice
 }
 
 // refuel takes the guest's overdrawn counter, and returns its next value.
 func (inv *invocation) refuel(counter int64) (int64, error) {
 	used := inv.granted - counter
-	switch {
-	case inv.fuelLimit == 0 || used <= inv.fuelLimit:
-		return inv.nextSlice(used), nil
-	case inv.fuelLimit == inv.plugin.limits.Fuel:
+	if inv.fuelLimit > 0 && used > inv.fuelLimit {
 		return 0, fault(KindFuel, "used up limits.fuel (%d)", inv.fuelLimit)
 	}
-	return 0, mishap(KindFuel, nil, "used up the %d fuel that its caller allowed, which is tighter than limits.fuel", inv.fuelLimit)
+	slice := inv.nextSlice(used)
+	if slice < 0 {
+		return 0, mishap(KindFuelBudget, nil, "used up its caller's budget of fuel")
+	}
+	return slice, nil
 }
 
 // span returns a range of the guest's memory, which is valid until the guest runs again.

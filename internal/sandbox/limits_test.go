@@ -152,17 +152,19 @@ func TestFuelIsRepeatableAndExact(t *testing.T) {
 	const want = 999_999*20 + 25 + 32
 	onEngines(t, func(t *testing.T, r rig) {
 		p := r.load(guest, Spec{})
-		for _, limit := range []int64{0, 0, want} {
-			result, err := p.Invoke(t.Context(), Call{Fuel: limit})
+		ample := &tank{3 * want}
+		for _, budget := range []FuelBudget{nil, nil, &tank{want}, ample} {
+			result, err := p.Invoke(t.Context(), Call{Budget: budget})
 			require.NoError(t, err)
 			require.EqualValues(t, want, result.Fuel)
 		}
-		result, err := p.Invoke(t.Context(), Call{Fuel: want - 1})
-		require.Equal(t, KindFuel, KindOf(err))
+		require.EqualValues(t, 2*want, ample.left, "what was drawn and not used goes back")
+		result, err := p.Invoke(t.Context(), Call{Budget: &tank{want - 1}})
+		require.Equal(t, KindFuelBudget, KindOf(err))
 		require.Equal(t, Result{Fuel: want - 1, MemoryBytes: 65536}, result)
 
 		capped := r.load(guest, Spec{Limits: Limits{Fuel: 100}})
-		require.ErrorContains(t, r.failure(capped, Call{Fuel: want}, KindFuel), "limits.fuel (100)", "a call cannot loosen the limit")
+		require.ErrorContains(t, r.failure(capped, Call{Budget: &tank{want}}, KindFuel), "limits.fuel (100)", "a call cannot loosen the limit")
 	})
 }
 
@@ -274,7 +276,7 @@ func TestGoGuestsMeetTheirLimits(t *testing.T) {
 			p := load(Spec{Limits: Limits{MemoryMB: 24, OutputBytes: 100, LogBytes: 4000}})
 			r.fails(p, script("allocate 30000000"), KindMemory)
 			r.fails(p, script("echo "+strings.Repeat("x", 101)), KindOutput)
-			r.fails(p, Call{Request: []byte("spin"), Fuel: 1e7}, KindFuel)
+			r.fails(p, Call{Request: []byte("spin"), Budget: &tank{1e7}}, KindFuelBudget)
 			log := transcript{}
 			r.fails(p, Call{Request: []byte("warn " + strings.Repeat("x", 4001)), Log: log.log}, KindLog)
 			require.Len(t, log["stderr"], 4000)

@@ -46,8 +46,6 @@ func (p *Plugin) Invoke(ctx context.Context, call Call) (Result, error) {
 	var result Result
 	inv := p.newInvocation(ctx, call)
 	switch {
-	case call.Fuel < 0:
-		failure = mishap(KindFuel, nil, "was allowed no fuel by its caller")
 	case inv.depth >= maxDepth:
 		failure = mishap(KindBusy, nil, "was called through more than %d plugins", maxDepth)
 	case p.mode != PerCall && call.Key != "":

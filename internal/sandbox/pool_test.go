@@ -254,7 +254,7 @@ func TestTheBreakerOpensAndCloses(t *testing.T) {
 	r.fails(p, good, KindBreakerOpen)
 
 	coolDown()
-	r.fails(p, Call{Caller: "ann", Fuel: 1}, KindFuel) // proves nothing, so the next call is a probe too
+	r.fails(p, Call{Caller: "ann", Budget: &tank{1}}, KindFuelBudget) // proves nothing, so the next call is a probe too
 	finish := hold(t, p, good)
 	r.fails(p, good, KindBreakerOpen)
 	_, err := finish()
@@ -290,7 +290,7 @@ func TestOnlyThePluginsOwnFaultsOpenTheBreaker(t *testing.T) {
 	}{
 		{"its own time limit", spinning, background, time.Hour, Call{OnCall: mirror}, KindTimeout, true},
 		{"a caller's deadline", spinning, background, 20 * time.Millisecond, Call{OnCall: mirror}, KindTimeout, false},
-		{"a caller's fuel", spinning, background, time.Hour, Call{OnCall: mirror, Fuel: 100}, KindFuel, false},
+		{"a caller's fuel", spinning, background, time.Hour, Call{OnCall: mirror, Budget: &tank{100}}, KindFuelBudget, false},
 		{"cancellation", spinning, cancelled, time.Hour, Call{OnCall: func(context.Context, []byte) ([]byte, error) {
 			cancel()
 			return nil, nil
@@ -310,7 +310,7 @@ func TestOnlyThePluginsOwnFaultsOpenTheBreaker(t *testing.T) {
 		_, err := p.Invoke(ctx, c.call)
 		cancel()
 		require.Equal(t, c.kind, KindOf(err), c.name)
-		_, err = p.Invoke(background, Call{Fuel: 1})
+		_, err = p.Invoke(background, Call{Budget: &tank{1}})
 		require.Equal(t, c.opens, KindOf(err) == KindBreakerOpen, c.name)
 	}
 }

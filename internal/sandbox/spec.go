@@ -130,8 +130,8 @@ type Call struct {
 	OnCall func(ctx context.Context, frame []byte) ([]byte, error)
 	// Log receives what the guest prints, as "stdout" or "stderr". It owns text, which is not escaped.
 	Log func(stream string, text []byte)
-	// Fuel is a tighter cap for this call, or 0.
-	Fuel int64
+	// Budget, if not nil, pays for the call's fuel.
+	Budget FuelBudget
 	// ReadOnly makes writable mounts read-only.
 	ReadOnly bool
 	// Key says whose instance to use under PerRun and PerPrincipal. With none, the call gets a clean one.
@@ -139,6 +139,14 @@ type Call struct {
 	// Caller names whoever chose the input. The breaker counts faults for each caller apart, so that one
 	// caller's bad input cannot shut the others out.
 	Caller string
+}
+
+// FuelBudget is fuel that several calls share. A call draws on it as it runs, so that none has to set aside all it might use.
+type FuelBudget interface {
+	// DrawFuel takes from need to want fuel. It gives less than need only when that is all there is.
+	DrawFuel(need, want int64) int64
+	// ReturnFuel gives back what was drawn and not used.
+	ReturnFuel(n int64)
 }
 
 // Result is an invocation's reply and what it used. Usage is filled in on failure too.

@@ -80,6 +80,9 @@ func Load(ctx context.Context, dir string, opts Options) (*Generation, error) {
 	l.bind(ctx)
 	l.checkReferences()
 	l.loadSources()
+	if err := l.Sandbox.CacheError(); err != nil {
+		l.report.Warn(conf.Pos{File: StateDir}, "modules are compiled at every start: %v", err)
+	}
 	if err := errors.Join(ctx.Err(), l.report.Err()); err != nil {
 		return nil, errors.Join(err, l.gen.Close())
 	}

@@ -125,7 +125,7 @@ func (l *loader) spec(entry *config.Plugin, mounts []sandbox.Mount) sandbox.Spec
 		Limits: sandbox.Limits{
 			Timeout: l.timeout(entry), MemoryMB: cmp.Or(own.MemoryMB, all.PluginMemoryMB), Fuel: own.Fuel,
 			OutputBytes: cmp.Or(own.OutputBytes, all.FrameBytes), HostCalls: cmp.Or(own.HostCalls, all.HostCalls),
-			LogBytes: own.LogBytes, TableElements: own.TableElements, OpenFiles: own.OpenFiles, Instances: own.Instances,
+			LogBytes: own.LogBytes, TableElements: own.TableElements, OpenFiles: own.OpenFiles, Instances: own.Instances, Keyed: own.KeyedInstances,
 		},
 	}
 	if own.BreakerFaults != nil {
