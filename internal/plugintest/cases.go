@@ -133,11 +133,16 @@ func decodeFile(root *conf.Node, r *conf.Report) *file {
 			r.Fault(c.Pos(), "%s is for a tool and %s is for a layer; a case runs one of them", c.toolKey(), c.layerKey())
 		}
 	}
+	f.settle(f.Cases)
+	return f
+}
+
+// settle decides what is run by those of cases whose keys do not say: the same as by the rest of the file.
+func (f *file) settle(cases []*testCase) {
 	ofLayer := f.Layer != "" || f.Tool == "" && slices.ContainsFunc(f.Cases, func(c *testCase) bool { return c.isLayer })
-	for _, c := range f.Cases {
+	for _, c := range cases {
 		c.isLayer = c.isLayer || ofLayer && c.toolKey() == ""
 	}
-	return f
 }
 
 func (s *setting) check(place conf.Place, r *conf.Report) {

@@ -113,7 +113,7 @@ func (r *runner) blame(err error, c *testCase) error {
 		return err
 	}
 	plain := strings.NewReplacer(filepath.ToSlash(r.module), r.suite.space.show(r.suite.ref.Name),
-		"add #NAME to the ref", "say which tool is meant", "; list it under tools in "+config.FileName, "", "; a layer is used in a stack", "; a layer's case has a context")
+		"add #NAME to the ref", "say which tool is meant", "; list it under tools in "+config.FileName, "", "; a layer is used in a stack", "; for its layer, give the case a context")
 	for i, f := range faults {
 		faults[i] = conf.Fault{Pos: c.At("tool"), Message: plain.Replace(f.Message)}
 	}
@@ -179,9 +179,9 @@ func (r *runner) grants(b *blueprint, e *entry, c *testCase, secrets map[string]
 		grants[key] = list
 	}
 	names := slices.Clone(given.Secrets)
-	if len(given.Hosts) > 0 && r.world.url != "" {
+	if len(given.Hosts) > 0 && r.url != "" {
 		h := given.Hosts[0]
-		host := map[string]any{"host": r.world.url, "methods": h.Methods}
+		host := map[string]any{"host": r.url, "methods": h.Methods}
 		if h.Secret != "" {
 			host["secret"], host["header"], names = h.Secret, h.Header, append(names, h.Secret)
 		}

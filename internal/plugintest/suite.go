@@ -66,8 +66,8 @@ func Find(dir string, targets []string, casesFile string) ([]*Suite, error) {
 	var faults []error
 	for _, target := range targets {
 		s, path, err := w.locate(target)
-		if casesFile != "" {
-			path = cmp.Or(w.existing(casesFile), casesFile)
+		if err == nil && casesFile != "" && target != casesFile {
+			path, s.guessed = cmp.Or(w.existing(casesFile), casesFile), false
 		}
 		if err == nil && path == "" {
 			base := w.show(strings.TrimSuffix(s.ref.Name, filepath.Ext(s.ref.Name)))
@@ -98,7 +98,7 @@ func FindCall(dir, target, casesFile string, call []byte) (*Suite, error) {
 		return nil, err
 	}
 	if casesFile != "" {
-		path = cmp.Or(w.existing(casesFile), casesFile)
+		path, s.guessed = cmp.Or(w.existing(casesFile), casesFile), false
 	}
 	if s.file, s.dir = (&file{}), w.dir; path != "" {
 		if err := s.read(path); err != nil {
@@ -107,7 +107,9 @@ func FindCall(dir, target, casesFile string, call []byte) (*Suite, error) {
 	}
 	report := &conf.Report{}
 	root, _ := conf.Parse("flags.json", slices.Concat([]byte(`{"cases":[`), call, []byte(`]}`)), report)
-	s.file.Cases = decodeFile(root, report).Cases
+	given := decodeFile(root, report).Cases
+	s.file.settle(given)
+	s.file.Cases = given
 	return s, withoutPlaces(report.Err())
 }
 
@@ -252,6 +254,11 @@ func (s *Suite) checkFixture(m *config.Mount, r *conf.Report) {
 		r.Fault(m.At("host"), "%s does not exist; the path starts from this file", m.Host)
 	case !within(host, dir) || within(home, host) || within(host, filepath.Join(home, workspace.StateDir)):
 		r.Fault(m.At("host"), "a cases file grants only fixtures below its own folder; grant %s in %s", m.Host, config.FileName)
+	}
+	for name, secret := range s.space.config.Secrets {
+		if file, _ := filepath.EvalSymlinks(s.space.path(secret.File)); secret.File != "" && err == nil && within(file, host) {
+			r.Fault(m.At("host"), "granting %s would let the plugin reach the file of secret %s", m.Host, name)
+		}
 	}
 }
 

@@ -59,7 +59,9 @@ func compileC(ctx context.Context, workspace, dir, out string) error {
 		return err
 	}
 	args := []string{
-		"--target=wasm32-wasi", "-mexec-model=reactor", "-std=gnu11", "-O2", "-mbulk-memory",
+		"--target=wasm32-wasi", "-mexec-model=reactor", "-std=gnu11", "-mbulk-memory",
+		// Given -O2 itself, the driver would also run any wasm-opt that happens to be on PATH.
+		"-Xclang", "-O2",
 		// Each of these is otherwise a warning, and then a wrong value at run time.
 		"-Werror=implicit-function-declaration", "-Werror=int-conversion", "-Werror=incompatible-pointer-types", "-Werror=format", "-Werror=return-type",
 		// With the stack first, an overflow traps and does not overwrite data.

@@ -1,6 +1,7 @@
 package scaffold_test
 
 import (
+	"errors"
 	"io/fs"
 	"os"
 	"os/exec"
@@ -14,6 +15,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/lamina-run/lamina/internal/scaffold"
+	"github.com/lamina-run/lamina/internal/scaffold/scaffoldtest"
 	"github.com/lamina-run/lamina/internal/vectors"
 )
 
@@ -56,7 +58,7 @@ func TestNewPluginsPassTheirOwnTestsOffline(t *testing.T) {
 	assert.Empty(t, create(t, workspace, "note", scaffold.KindLayer).Tool)
 
 	for _, name := range []string{"text.count", "note"} {
-		cmd := exec.CommandContext(t.Context(), "go", "test", "-v")
+		cmd := exec.CommandContext(t.Context(), "go", "test", "-v", "-trimpath") // With one path for the SDK, Go's cache has it.
 		cmd.Dir = filepath.Join(workspace, "plugins", name)
 		output, err := cmd.CombinedOutput()
 		require.NoError(t, err, "%s", output)
@@ -184,4 +186,52 @@ func TestManualsPluginsBuild(t *testing.T) {
 	built, err := scaffold.Build(t.Context(), workspace, nil, nil)
 	require.NoError(t, err)
 	assert.Len(t, built, 2)
+}
+
+func TestBuildSaysHowToGetTheOtherCompilers(t *testing.T) {
+	if runtime.GOOS == "windows" {
+		t.Skip("the stand-in compilers are shell scripts")
+	}
+	for name, c := range map[string]struct{ lang, program, script, want string }{
+		"no clang":     {"c", "other", "", "clang is not on PATH; C plugins need clang, lld and WASI's C library"},
+		"no wasi-libc": {"c", "clang", `echo "lamina.h:8:10: fatal error: 'math.h' file not found"; exit 1`, "clang's support for WASI is not installed; C plugins need"},
+		"no node":      {"assemblyscript", "other", "", "node is not on PATH; AssemblyScript plugins need Node.js"},
+		"no asc":       {"assemblyscript", "node", "", "asc is not in node_modules or on PATH; run `npm install` in "},
+	} {
+		workspace, bin := t.TempDir(), t.TempDir()
+		t.Setenv("PATH", bin)
+		t.Setenv("WASI_SDK_PATH", "")
+		require.NoError(t, os.WriteFile(filepath.Join(bin, c.program), []byte("#!/bin/sh\n"+c.script), 0o755))
+		_, err := scaffold.New(workspace, "a", scaffold.Options{Lang: c.lang})
+		require.NoError(t, err)
+		_, err = scaffold.Build(t.Context(), workspace, nil, nil)
+		assert.ErrorAs(t, err, new(*scaffold.MissingToolError), name)
+		assert.ErrorContains(t, err, c.want, name)
+	}
+}
+
+func TestMistakesInCAreReportedAtBuildTime(t *testing.T) {
+	for source, want := range map[string]string{
+		`#include "lamina.h"`: "its source needs LAMINA_PLUGIN(...);",
+		"#include \"lamina.h\"\nlam_value *f(void) { return lam_object({\"n\", 1}); }": "main.c:2:",
+	} {
+		workspace := t.TempDir()
+		write(t, filepath.Join(workspace, "plugins", "a", "main.c"), source)
+		_, err := scaffold.Build(t.Context(), workspace, nil, nil)
+		if _, missing := errors.AsType[*scaffold.MissingToolError](err); missing {
+			scaffoldtest.Require(t, err)
+		}
+		assert.ErrorContains(t, err, want)
+	}
+}
+
+func TestTemplatesAskForTheCompilerThatIsTested(t *testing.T) {
+	workspace, checkout := t.TempDir(), vectors.Checkout(t)
+	_, err := scaffold.New(workspace, "a", scaffold.Options{Lang: "assemblyscript"})
+	require.NoError(t, err)
+	version := regexp.MustCompile(`"assemblyscript": "[^"]+"`).FindString(read(t, checkout, "sdk", "assemblyscript", "package.json"))
+	require.NotEmpty(t, version)
+	assert.Contains(t, read(t, workspace, "plugins", "a", "package.json"), version)
+	assert.Contains(t, read(t, checkout, "examples", "plugins", "health-check", "package.json"), version)
+	assert.NotContains(t, read(t, checkout, "sdk", "assemblyscript", "package-lock.json"), `"resolved"`)
 }

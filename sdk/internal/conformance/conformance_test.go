@@ -170,7 +170,7 @@ func jsonText(t *testing.T, g guest) {
 	}
 	text, err := json.MarshalIndent(batch, " ", "\t")
 	require.NoError(t, err)
-	for text, want := range map[string]any{string(text): batch, ` "\ud83d\ude00\u00e9\u20AC\/\b\f\r" `: "😀é€/\b\f\r"} {
+	for text, want := range map[string]any{string(text): batch, `"\ud83d\ude00\u00e9\u20AC\/\b\f\r"` + "\r\n": "😀é€/\b\f\r"} {
 		got := g.result(t, "parse", object{"text": text})
 		assert.Equal(t, want, got["value"])
 		again, err := jsonv.Parse([]byte(got["text"].(string)), 64)
