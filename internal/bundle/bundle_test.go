@@ -100,12 +100,16 @@ func FuzzAdmit(f *testing.F) {
 	for _, seed := range []string{`{"C5.mode":"restricted"}`, `{"C4":{"allowed_tools":["a.b"]}}`, `{"C1":{"Identity":{"user_id":"x"}}}`, `{"C5":{"budget_cents":1e1}}`} {
 		f.Add(seed)
 	}
+	f.Add(`{"C5":{"budget_cents":"x"},"C5.budget_cents":10}`)
 	var start bundle.Delta
 	start.Set("alice", "C1", "user_id")
 	start.Set([]any{"a.*"}, "C4", "allowed_tools")
 	start.Set(bundle.ModeReadOnly, "C5", "mode")
 	start.Set(jsonv.Int(10), "C5", "budget_cents")
 	before := bundle.Empty().Apply(start)
+	var stricter bundle.Delta
+	stricter.Set(jsonv.Int(1), "C5", "budget_cents")
+	stricter.Set(bundle.ModeAnalysis, "C5", "mode")
 	var grant bundle.Grant
 	for _, p := range bundle.Partitions {
 		grant.Writes = append(grant.Writes, bundle.Path{p})
@@ -118,6 +122,11 @@ func FuzzAdmit(f *testing.F) {
 			return
 		}
 		if after, err := grant.Admit(before, d, true); err == nil {
+			// At a join the same delta meets a stricter branch.
+			joined := before.Tighten(stricter).Tighten(d)
+			if budget, capped := joined.Ceiling("budget_cents"); !capped || budget > 1 || joined.Mode() != bundle.ModeAnalysis {
+				t.Fatalf("the join loosened: %s", jsonv.Append(nil, joined.All()))
+			}
 			budget, capped := after.Ceiling("budget_cents")
 			require.True(t, capped && budget <= 10)
 			require.Equal(t, "alice", after.Text("C1", "user_id"))

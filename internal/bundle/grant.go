@@ -43,9 +43,9 @@ func graft(into any, keys []string, v any) any {
 
 // hostOwned says who asked for what, and what the host found. No grant covers these.
 var hostOwned = []Path{
-	{"C0", "run_id"}, {"C0", "corr"}, {"C0", "task_id"}, {"C0", "intent"}, {"C0", "from"}, {"C0", "requires"},
+	{"C0", "run_id"}, {"C0", "corr"}, {"C0", "task_id"}, {"C0", "intent"}, {"C0", "from"}, {"C0", "requires"}, {"C0", "priority"},
 	{"C1", "user_id"}, {"C1", "roles"}, {"C1", "scopes"}, {"C1", "redact"},
-	{"C6", "verification"}, {"C6", "seal"},
+	{"C5", "errors"}, {"C6", "verification"}, {"C6", "seal"},
 }
 
 // Admit applies a plugin's delta to b, or refuses it whole. gated says that the
@@ -75,12 +75,20 @@ func (g Grant) covers(op Op) error {
 	switch {
 	case slices.ContainsFunc(hostOwned, path.Under):
 		return fmt.Errorf("%s is set by the host, and no layer may change it", name())
+	case len(path) > 2 && constraintAt(path[:2]) != nil, !validAt(op):
+		// Each change is checked, and not only their outcome, because a join applies them one by one.
+		return fmt.Errorf("%s must be %s", path[:2], constraintAt(path[:2]).wants)
 	case !g.writes(op):
 		return fmt.Errorf("%s is outside the layer's writes %v; add %s to `writes` in its stack entry to permit it", name(), g.Writes, path[0])
 	case path.Under(Path{"C2", "plan"}) && !g.Plans:
 		return fmt.Errorf("%s decides which tools run; give the layer an L4. or L6. id, or add C2.plan to its `writes`", name())
 	}
 	return nil
+}
+
+func validAt(op Op) bool {
+	c := constraintAt(op.Path)
+	return c == nil || op.Value == nil || c.valid(op.Value)
 }
 
 // writes reports whether every leaf of op lies under one of Writes.
@@ -103,13 +111,11 @@ func holds(before, after *Bundle, path Path, gated bool) error {
 	now, has := after.Get(path...)
 	c := constraintAt(path)
 	switch {
-	case c != nil && has && !c.valid(now):
-		return fmt.Errorf("%s must be %s", path, c.wants)
 	case c != nil && had && (!has || !jsonv.Equal(c.meet(old, now), now)):
 		return fmt.Errorf("%s may only tighten, and is already %s", path, textfile.Clip(string(jsonv.Append(nil, old)), 80))
 	case c != nil || path[0] == "C6":
 		return nil
-	case path[0] == "C5" && (path[1] == "results" || path[1] == "errors"):
+	case path[0] == "C5" && path[1] == "results":
 		if _, ok := now.(map[string]any); has && !ok {
 			return fmt.Errorf("%s must be an object, keyed by step", path)
 		}

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"strings"
+	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -54,8 +55,13 @@ Exit status: 0 a result, 1 an error, 2 bad usage or configuration, 3 waiting for
 	root.SetOut(stdout)
 	root.SetErr(stderr)
 	if err := root.ExecuteContext(ctx); err != nil {
-		a.complain(err)
-		if a.status == exitOK {
+		switch {
+		case errors.Is(err, syscall.EPIPE):
+			return exitFailed // Whoever was reading has left, as head does.
+		case errors.Is(err, context.Canceled):
+			err = a.failed(errors.New("interrupted"))
+		}
+		if a.complain(err); a.status != exitFailed {
 			return exitUsage
 		}
 	}
@@ -71,9 +77,6 @@ func (a *app) failed(err error) error {
 }
 
 func (a *app) complain(err error) {
-	if errors.Is(err, context.Canceled) {
-		err = errors.New("interrupted")
-	}
 	lines := strings.Split(strings.TrimSpace(err.Error()), "\n")
 	for i, line := range lines {
 		lines[i] = textfile.Printable(strings.ReplaceAll(line, "\t", "    "))

@@ -85,6 +85,8 @@ func TestExitStatuses(t *testing.T) {
 		{0, []string{"call", "t"}, `\u001b[2J\u009b`},
 		{0, []string{"run", "--intent", "aee.status.ping"}, `"pong":true`},
 		{0, []string{"call", "t", "--bypass", "L5.context.retrieve", "--trace"}, "bypass of L5.context.retrieve allowed"},
+		{0, []string{"call", "t", "--bypass", "L3.policy.gate"}, "the bypass of L3.policy.gate was denied"},
+		{1, []string{"call", "t", "--as", "locl"}, `did you mean "local"?`},
 		{0, []string{"validate"}, "ok: stacks 5, tools 3"},
 		{0, []string{"explain", "default"}, "call: drop, t"},
 		{0, []string{"explain", "--tools", "--json"}, "add far to principals.local.tools"},

@@ -155,11 +155,13 @@ With a checkpoint and key that were kept elsewhere, also find truncation, rollba
 		if err != nil {
 			return err
 		}
-		actions := 0
+		var actions, summaries int64
 		opts.Each = func(_ int64, record []byte, key ed25519.PublicKey) error {
 			isAction, err := trace.CheckAction(record, key)
 			if isAction {
 				actions++
+			} else if trace.IntentOf(record) == trace.IntentSummary {
+				summaries++
 			}
 			return err
 		}
@@ -170,6 +172,9 @@ With a checkpoint and key that were kept elsewhere, also find truncation, rollba
 			return a.failed(err)
 		}
 		say(a.stdout, "ok: %d records in %d runs, %d signed action envelopes; root %s", report.Records, report.Runs, actions, report.Root)
+		if open := report.Runs - summaries; open > 0 {
+			say(a.stdout, "runs with no summary, which are still going or whose process was killed: %d", open)
+		}
 		if report.Anchored {
 			say(a.stdout, "the ledger extends the given checkpoint of %d records", report.AnchorRecords)
 		}

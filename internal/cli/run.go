@@ -11,6 +11,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/lamina-run/lamina/internal/conf"
+	"github.com/lamina-run/lamina/internal/config"
 	"github.com/lamina-run/lamina/internal/engine"
 	"github.com/lamina-run/lamina/internal/host"
 	"github.com/lamina-run/lamina/internal/ingress"
@@ -175,6 +177,9 @@ func (a *app) run(ctx context.Context, f runFlags, read func(ingress.Parser) tas
 		if err != nil {
 			return err
 		}
+		if gen.Config.Principals[f.principal] == nil {
+			say(a.stderr, "lamina: %s", conf.UnknownName("unknown principal", f.principal, config.Names(gen.Config.Principals)))
+		}
 		run := func(task *ingress.Task) engine.Outcome {
 			task.Needs.Bypass = append(task.Needs.Bypass, f.bypass...)
 			return h.Engine.Run(ctx, gen, engine.Request{Task: task, Principal: f.principal, Stack: chosen})
@@ -182,6 +187,9 @@ func (a *app) run(ctx context.Context, f runFlags, read func(ingress.Parser) tas
 		count := 0
 		err = host.Batch(ctx, read(ingress.Parser{Limits: gen.Config.Limits}), f.parallel, run, func(o engine.Outcome) error {
 			count++
+			for _, notice := range o.Notices {
+				say(a.stderr, "lamina: task %s: %s", o.Envelope.ReplyTo, notice)
+			}
 			if o.Waiting() && a.status == exitOK {
 				a.status = exitWaiting
 			} else if o.Failure != nil && !o.Waiting() {

@@ -49,9 +49,11 @@ func TestUnreadableFilesAreRefusedWithTheirLine(t *testing.T) {
 		{"f.yaml", "a: !control.halt_pipeline x", "quote a value that starts with !"},
 		{"f.yaml", "a: 1\nb: caf\xe9", "f.yaml:2: byte 0xE9"},
 		{"f.yaml", "a: 1\nb:\u00a02\nc: 3", "line 2 has a no-break space"},
+		{"f.yaml", "[" + strings.Repeat("1,", 200_000) + "]", "100000 lines and entries"},
+		{"f.yaml", "a:\n" + strings.Repeat("  k:\n    x: 1\n", 5001), "f.yaml:10002: a mapping has more than 5000 keys"},
 		{"f.yaml", bomb, "once aliases are expanded"},
-		{"f.yaml", strings.Repeat("[", 100_000), "nested deeper"},
-		{"f.yaml", strings.Repeat("- ", 100_000) + "x", "nested deeper"},
+		{"f.yaml", strings.Repeat("[", 50_000), "nested deeper"},
+		{"f.yaml", strings.Repeat("- ", 50_000) + "x", "nested deeper"},
 		{"f.json", "{\n\t\"a\": 1,\n}", "f.json:3: invalid JSON at column 1"},
 		{"f.json", "{\"a\": 1,\n\"a\": 2}", `f.json:2: invalid JSON at column 1: key "a" is given twice`},
 	} {

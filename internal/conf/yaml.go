@@ -1,6 +1,7 @@
 package conf
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -15,8 +16,22 @@ import (
 	"github.com/goccy/go-yaml/token"
 )
 
-// maxValues bounds a file after its aliases are expanded.
-const maxValues = 500_000
+// The YAML parser takes hundreds of bytes for each entry, and time that grows with the
+// square of a mapping's keys and of the depth, so all three are bounded before it runs.
+const (
+	maxYAMLBytes   = 1 << 20
+	maxYAMLEntries = 100_000
+	maxYAMLKeys    = 5000
+	// maxValues bounds a file after its aliases are expanded.
+	maxValues = 500_000
+)
+
+func separators(text []byte) (n int) {
+	for _, s := range []string{"\n", ",", "[", "{", "- ", "? "} {
+		n += bytes.Count(text, []byte(s))
+	}
+	return n
+}
 
 func parseYAML(name string, text []byte, r *Report) (root *Node) {
 	// The parser is not ours, and a file must never take the process down.
@@ -26,9 +41,13 @@ func parseYAML(name string, text []byte, r *Report) (root *Node) {
 			root = nil
 		}
 	}()
+	if len(text) > maxYAMLBytes || separators(text) > maxYAMLEntries {
+		r.Fault(Pos{File: name}, "a YAML file may have %d KiB and %d lines and entries; a stack this large can be JSON", maxYAMLBytes>>10, maxYAMLEntries)
+		return nil
+	}
 	tokens := lexer.Tokenize(string(text))
-	if line := tooDeep(tokens); line > 0 {
-		r.Fault(Pos{name, line}, "nested deeper than %d levels", maxDepth)
+	if line, why := tooCostly(tokens); line > 0 {
+		r.Fault(Pos{name, line}, "%s", why)
 		return nil
 	}
 	file, err := parser.Parse(tokens, 0)
@@ -61,10 +80,11 @@ func parseYAML(name string, text []byte, r *Report) (root *Node) {
 	return root
 }
 
-// tooDeep returns the line on which brackets or dashes nest past the limit, or
-// 0. The parser's time grows with the square of the depth.
-func tooDeep(tokens token.Tokens) int {
+// tooCostly returns the line on which the tokens pass the limit on depth or on keys, or 0.
+func tooCostly(tokens token.Tokens) (line int, why string) {
 	brackets, dashes := 0, 0
+	// keys counts, for each open block mapping, the keys that start in its column.
+	var keys []struct{ column, count int }
 	for _, t := range tokens {
 		switch t.Type {
 		case token.SequenceStartType, token.MappingStartType:
@@ -72,14 +92,29 @@ func tooDeep(tokens token.Tokens) int {
 		case token.SequenceEndType, token.MappingEndType:
 			brackets = max(0, brackets-1)
 		}
-		if t.Type != token.SequenceEntryType && t.Type != token.MappingKeyType || t.Prev == nil || t.Prev.Position.Line != t.Position.Line {
+		startsLine := t.Prev == nil || t.Prev.Position.Line != t.Position.Line
+		if startsLine || t.Type != token.SequenceEntryType && t.Type != token.MappingKeyType {
 			dashes = 0
 		}
 		if dashes++; brackets+dashes > maxDepth+1 {
-			return t.Position.Line
+			return t.Position.Line, fmt.Sprintf("nested deeper than %d levels", maxDepth)
+		}
+		if !startsLine || brackets > 0 || t.Type == token.CommentType {
+			continue
+		}
+		for len(keys) > 0 && keys[len(keys)-1].column > t.Position.Column {
+			keys = keys[:len(keys)-1]
+		}
+		if len(keys) == 0 || keys[len(keys)-1].column < t.Position.Column {
+			keys = append(keys, struct{ column, count int }{column: t.Position.Column})
+		}
+		if open := &keys[len(keys)-1]; t.Type != token.SequenceEntryType {
+			if open.count++; open.count > maxYAMLKeys {
+				return t.Position.Line, fmt.Sprintf("a mapping has more than %d keys", maxYAMLKeys)
+			}
 		}
 	}
-	return 0
+	return 0, ""
 }
 
 type anchor struct {

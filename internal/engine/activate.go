@@ -178,6 +178,7 @@ func (a *activation) accept(o layers.Output, out *state, mayBranch bool) (*stack
 	if err != nil {
 		return nil, failure.New(failure.Layer, "the output of %s was refused: %v", n.ID, err)
 	}
+	o = a.boundRetry(o)
 	target, f := a.branchTarget(o.Control, mayBranch)
 	if f != nil {
 		return nil, f

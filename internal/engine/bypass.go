@@ -4,6 +4,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/lamina-run/lamina/internal/bundle"
 	"github.com/lamina-run/lamina/internal/failure"
 	"github.com/lamina-run/lamina/internal/layers"
 	"github.com/lamina-run/lamina/internal/stack"
@@ -16,7 +17,10 @@ type ruling struct {
 	rule, reason string
 }
 
-const exceptionRule = "bypass_policy.gate_exception"
+const (
+	exceptionRule = "bypass_policy.gate_exception"
+	taskSource    = "task"
+)
 
 // exception rules on doing without the identity and policy layers.
 func (w *walk) exception() ruling {
@@ -30,11 +34,13 @@ func (w *walk) exception() ruling {
 	}
 }
 
+var neverBypassed = ruling{false, "bypass_policy.never_bypass", "The stack never lets this be bypassed"}
+
 // guarded rules on a layer that ordinary bypass rights do not cover. ok is false for any other.
 func (w *walk) guarded(n *stack.Node) (r ruling, ok bool) {
 	switch {
-	case slices.Contains(w.stack.Bypass.Never, n.ID):
-		return ruling{false, "bypass_policy.never_bypass", "The stack never lets this be bypassed"}, true
+	case w.stack.Keeps(n):
+		return neverBypassed, true
 	case n.HoldsGate():
 		return w.exception(), true
 	}
@@ -85,6 +91,9 @@ func (w *walk) bypass(source string, from *stack.Node, requested []string) (allo
 
 func (w *walk) recordBypass(source string, from *stack.Node, ids []string, r ruling) {
 	p := w.run.Principal
+	if source == taskSource && !r.allowed {
+		w.run.notice("the bypass of " + strings.Join(ids, ", ") + " was denied: " + r.reason)
+	}
 	w.run.Trace.Event(trace.IntentBypass, trace.Bypass{
 		Where: w.where(from), RequestedBy: p.ID, Roles: append([]string{}, p.Roles...), Source: source,
 		Layers: ids, Allowed: r.allowed, Rule: r.rule, Reason: r.reason,
@@ -100,6 +109,10 @@ func (w *walk) skip(n *stack.Node, in *state) (*state, bool) {
 		w.recordBypass("stack", nil, []string{n.ID}, ruling{true, "stack", "A sub-stack leaves the response and the audit to the stack around it"})
 	case !in.bypasses(n):
 		return nil, false
+	case n.Stage == stack.Verify:
+		var d bundle.Delta
+		d.Set(map[string]any{"status": layers.VerificationBypassed, "reason": n.ID + " was bypassed"}, "C6", "verification")
+		in = w.patch(in, d)
 	case n.HoldsGate():
 		// Only the exception can have allowed this, and the run goes on as if the gates had passed.
 		in = w.patch(in, w.run.Identity()).next(nil)
@@ -143,6 +156,24 @@ func (a *activation) guardJump(target *stack.Node) *failure.Failure {
 		if !r.allowed {
 			return failure.New(failure.Denied, "%s set branch_to to %s, which would get around %s", a.node.ID, target.ID, n.ID).
 				By(r.rule, "branch to %s or to a layer before it", n.ID)
+		}
+	}
+	return nil
+}
+
+// guardHalt refuses to let a halt answer with what tools gave, past a never_bypass layer that has yet to see it.
+func (a *activation) guardHalt() *failure.Failure {
+	if a.run.Calls.Spend().ToolCalls == 0 {
+		return nil
+	}
+	for w, from := a.walk, a.node; w != nil; w, from = w.outer, w.holder {
+		after := w.stack.Reach(from)
+		for _, n := range w.stack.Order {
+			if n != from && after[n.Rank] && !n.Closes() && !n.Disabled() && w.stack.Keeps(n) {
+				a.recordBypass(a.where.Name(), a.node, []string{w.name(n)}, neverBypassed)
+				return a.blame(failure.New(failure.Denied, "%s halted after tools had run, so its answer would get around %s", a.node.ID, w.name(n)).
+					By(neverBypassed.rule, "put it after %s, or have it answer without halting", n.ID))
+			}
 		}
 	}
 	return nil

@@ -36,10 +36,10 @@ func (a *activation) obey(o layers.Output, out *state) bool {
 	case c.HaltPipeline && (o.Failure != nil || n.Stage == stack.Verify):
 		r.stop(why(failure.Verification, "did not accept the result"))
 	case c.HaltPipeline:
-		r.halt(why(failure.Halted, "halted the run"), answers)
+		a.halt(why(failure.Halted, "halted the run"), answers, out)
 	default:
 		if answers && out.handling && !n.Closes() {
-			r.answer()
+			r.answer(out.halts)
 		}
 		out.progress = out.progress.After(n)
 		return false
@@ -48,6 +48,19 @@ func (a *activation) obey(o layers.Output, out *state) bool {
 	out.control.RequireHITL = out.control.RequireHITL || c.RequireHITL
 	out.handling = false
 	return true
+}
+
+func (a *activation) halt(why *failure.Failure, answers bool, out *state) {
+	if refusal := a.guardHalt(); refusal != nil {
+		if answers {
+			why = refusal
+		}
+		a.run.halt(why) // No path holds it, so nothing can answer it.
+		return
+	}
+	if out.halts = append(slices.Clip(out.halts), a.run.halt(why)); answers {
+		a.run.answer(out.halts)
+	}
 }
 
 func reasons(decisions []abi.Decision) string {
@@ -75,9 +88,6 @@ func (a *activation) branchTarget(c abi.Control, mayBranch bool) (*stack.Node, *
 	case !mayBranch:
 		return nil, failure.New(failure.Layer, "%s set branch_to during a retry, which repeats a fixed path", n.ID)
 	case n.Stage == stack.Verify && a.retryFrom(a.in, target) != nil:
-		if why := a.noRetry(); why != "" {
-			return nil, failure.New(failure.Verification, "%s did not accept the result, and %s", n.ID, why).By("defaults.max_retries", "see the layer's decisions in the trace")
-		}
 		return target, nil
 	case target == n || !a.stack.Reach(n)[target.Rank] && (!target.Dormant || n.Dormant && a.stack.Reach(target)[n.Rank]):
 		return nil, failure.New(failure.Layer, "%s set branch_to to %s, which is neither after it nor a branch with no way in", n.ID, target.ID)

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"slices"
 	"time"
 
 	"github.com/lamina-run/lamina/internal/failure"
@@ -11,11 +12,14 @@ import (
 type ending struct {
 	// stopping is the first failure, or the wait for approval. Nothing replaces it.
 	stopping *failure.Failure
-	// halting is the last halt_pipeline. It is the run's error unless answered:
-	// a halt that comes with a response is a fast path, and one without is a refusal.
-	halting  *failure.Failure
-	answered bool
+	halts    []*halt
 	grace    time.Time
+}
+
+// halt is one halt_pipeline. One that comes with a response is a fast path, and one without is a refusal.
+type halt struct {
+	why      *failure.Failure
+	answered bool
 }
 
 // stop ends the run's work with f. A nil f does nothing.
@@ -31,21 +35,21 @@ func (r *run) stop(f *failure.Failure) {
 	}
 }
 
-func (r *run) halt(f *failure.Failure, answered bool) {
-	r.Calls.Stop(f)
+func (r *run) halt(why *failure.Failure) *halt {
+	r.Calls.Stop(why)
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	// Of two halts, the refusal stands.
-	if r.halting == nil || r.answered {
-		r.halting, r.answered = f, answered
-	}
+	r.halts = append(r.halts, &halt{why: why})
+	return r.halts[len(r.halts)-1]
 }
 
-// answer notes that a layer which handles the halt has given a response.
-func (r *run) answer() {
+// answer notes that a layer has given a response to the halts on its own path.
+func (r *run) answer(halts []*halt) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.answered = true
+	for _, h := range halts {
+		h.answered = true
+	}
 }
 
 func (r *run) snapshot() ending {
@@ -56,16 +60,17 @@ func (r *run) snapshot() ending {
 
 // failure returns the error that the run will end with, or nil.
 func (r *run) failure() *failure.Failure {
-	e := r.snapshot()
-	if e.stopping == nil && !e.answered {
-		return e.halting
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if i := slices.IndexFunc(r.halts, func(h *halt) bool { return !h.answered }); i >= 0 && r.stopping == nil {
+		return r.halts[i].why
 	}
-	return e.stopping
+	return r.stopping
 }
 
 func (r *run) stopped() bool {
 	e := r.snapshot()
-	return e.stopping != nil || e.halting != nil
+	return e.stopping != nil || e.halts != nil
 }
 
 // failed reports whether the run has stopped in a way that no edge can handle.
@@ -83,8 +88,8 @@ func (r *run) whyClosing() string {
 	switch e := r.snapshot(); {
 	case e.stopping != nil:
 		return "The run stopped with " + string(e.stopping.Code)
-	case e.halting != nil:
-		return e.halting.Layer + " set halt_pipeline"
+	case e.halts != nil:
+		return e.halts[0].why.Layer + " set halt_pipeline"
 	}
 	return "The path ended before the closing layers"
 }

@@ -47,6 +47,8 @@ type Outcome struct {
 	Envelope aee.Envelope
 	// Failure is nil for a result.
 	Failure *failure.Failure
+	// Notices tell whoever sent the task of requests in it that were not honoured.
+	Notices []string
 }
 
 // Waiting reports whether the run stopped for a person's approval.
@@ -78,7 +80,7 @@ func (e *Engine) Run(ctx context.Context, gen *workspace.Generation, req Request
 	timeout, late := r.timeout()
 	work, cancel := context.WithTimeoutCause(ctx, time.Duration(timeout)*time.Millisecond, late)
 	defer cancel()
-	w := newWalk(r, r.Stack, nil, "", nil)
+	w := newWalk(r, r.Stack, r.Calls.Stack(gateway.View{}))
 	last := w.close(work, w.from(work, r.Stack.Entry, w.opening(timeout)))
 	r.noteSkipped(w)
 	return r.finish(ctx, last, r.failure())
@@ -148,7 +150,7 @@ func (w *walk) opening(timeoutMS int64) *state {
 	d.Set(jsonv.Int(r.Principal.BudgetCents), "C5", "budget_cents")
 	d = append(d, r.Stack.Restrictions()...)
 	s := &state{context: bundle.Empty()}
-	s.control.BypassLayers = w.bypass("task", nil, r.Task.Needs.Bypass)
+	s.control.BypassLayers = w.bypass(taskSource, nil, r.Task.Needs.Bypass)
 	// Without the built-in L0, the host puts the task into the context itself.
 	if entry := r.Stack.Entry; !entry.IsBuiltin(layers.BuiltinNormalize) || entry.Disabled() || s.bypasses(entry) {
 		d = append(d, r.Event()...)

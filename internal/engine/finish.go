@@ -16,6 +16,7 @@ import (
 // tally is what the summary reports. It is guarded by the run's lock.
 type tally struct {
 	executed, bypasses, skipped []string
+	notices                     []string
 	lastBranch                  *string
 	decisions                   map[string]int
 }
@@ -24,6 +25,12 @@ func (r *run) entered(name string) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.executed = append(r.executed, name)
+}
+
+func (r *run) notice(text string) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.notices = append(r.notices, text)
 }
 
 func (r *run) bypassed(name string) {
@@ -100,7 +107,7 @@ func (r *run) outcome(payload map[string]any, f *failure.Failure) Outcome {
 		kind, payload = aee.Error, f.Payload()
 	}
 	t := r.Task
-	return Outcome{RunID: r.ID, Failure: f, Envelope: aee.Envelope{
+	return Outcome{RunID: r.ID, Failure: f, Notices: r.notices, Envelope: aee.Envelope{
 		V: "1", ID: r.Trace.NextID(), TS: trace.Timestamp(time.Now()), Type: kind, From: trace.Orchestrator, To: t.From,
 		Intent: t.Intent, Corr: t.Corr, ReplyTo: t.ID, Trace: t.Trace, Priority: t.Priority, Requires: t.Requires,
 		Payload: jsonv.With(payload, "run_id", r.ID),

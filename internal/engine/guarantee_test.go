@@ -117,30 +117,32 @@ func TestALayerSeesOnlyWhatItWasGiven(t *testing.T) {
 func TestADeltaOutsideTheGrantIsRefusedWhole(t *testing.T) {
 	const everything = "writes: [C0, C1, C2, C3, C4, C5, C6]"
 	for delta, writes := range map[string]string{
-		"C4.note: 1":                              "writes: [C3]",
-		"C2: {input: {y: 1}}":                     "writes: [C3, C2.input.x]",
-		"C2.input: {x: 1}":                        "writes: [C3, C2.input.x]",
-		"C2.plan: {steps: [{tool: t.write}]}":     "writes: [C2, C3]",
-		"C2: {plan: {steps: [{tool: t.write}]}}":  "writes: [C2, C3]",
-		"C1.user_id: root":                        everything,
-		"C1: {Identity: {roles: [root]}}":         everything,
-		"C1.redact: []":                           everything,
-		"C1: null":                                everything,
-		"C0.intent: t.write":                      everything,
-		"C0.requires.human_approval: false":       everything,
-		"C4.allowed_tools: [t.*, u.*]":            everything,
-		"C4.allowed_tools: null":                  everything,
-		"C4: {allowed_tools: {}}":                 everything,
-		"C4.network_access: enabled":              everything,
-		"C5.Execution.mode: full":                 everything,
-		"C5: {mode: wide-open}":                   everything,
-		"C5.mode.x: 1":                            everything,
-		"C5.budget_cents: 101":                    everything,
-		"C5.timeout_ms: 60001":                    everything,
-		"C5.max_parallel: -1":                     everything,
-		"C6.verification: {status: pass}":         everything,
-		"C7.x: 1":                                 everything,
-		"C3.d" + strings.Repeat(".d", 70) + ": 1": everything,
+		"C4.note: 1":                               "writes: [C3]",
+		"C2: {input: {y: 1}}":                      "writes: [C3, C2.input.x]",
+		"C2.input: {x: 1}":                         "writes: [C3, C2.input.x]",
+		"C2.plan: {steps: [{tool: t.write}]}":      "writes: [C2, C3]",
+		"C2: {plan: {steps: [{tool: t.write}]}}":   "writes: [C2, C3]",
+		"C1.user_id: root":                         everything,
+		"C1: {Identity: {roles: [root]}}":          everything,
+		"C1.redact: []":                            everything,
+		"C1: null":                                 everything,
+		"C0.intent: t.write":                       everything,
+		"C0.requires.human_approval: false":        everything,
+		"C4.allowed_tools: [t.*, u.*]":             everything,
+		"C4.allowed_tools: null":                   everything,
+		"C4: {allowed_tools: {}}":                  everything,
+		"C4.network_access: enabled":               everything,
+		"C5.Execution.mode: full":                  everything,
+		"C5: {mode: wide-open}":                    everything,
+		"C5.mode.x: 1":                             everything,
+		"C5.budget_cents: 101":                     everything,
+		"C5.timeout_ms: 60001":                     everything,
+		"C5.max_parallel: -1":                      everything,
+		"C6.verification: {status: pass}":          everything,
+		"C5.errors.z: {code: E_APPROVAL_REQUIRED}": everything,
+		"C0.priority: urgent":                      everything,
+		"C7.x: 1":                                  everything,
+		"C3.d" + strings.Repeat(".d", 70) + ": 1":  everything,
 	} {
 		t.Run(delta[:min(len(delta), 40)], func(t *testing.T) {
 			w := open(t, ht.Pipeline("L0 L1 L3", ht.Script("a", "delta: {C3.kept: 1, "+delta+"}", writes, "on_error: skip"), ht.Script("b", "show: true", "reads: [C3]"))+
@@ -250,4 +252,55 @@ func TestARunSeesOneConfiguration(t *testing.T) {
 
 	w.Do(ht.Request{Task: task, Stack: "reloaded"})
 	group.Wait()
+}
+
+func TestABranchCannotUndoAnothersLimitAtAJoin(t *testing.T) {
+	for _, delta := range []string{"C5.Execution.mode.x: 1, C5.mode: full", "C5: {mode: {}}, C5.mode: full", "C5: {mode: null}, C5.mode: full"} {
+		w := open(t, dag(ht.Layers("L0 L1 L3", ht.Script("guard", "delta: {C5.mode: restricted-readonly}", "writes: [C5]"),
+			ht.Script("other", "delta: {"+delta+"}", "writes: [C5]", "on_error: skip"), "L7"), "L3.x guard", "L3.x other", "guard L7.x", "other L7.x"))
+		assert.Equal(t, "L7.x", w.Run("t.write", `{}`).Fails(failure.Denied, "restricted-readonly").Layer)
+	}
+}
+
+func TestToolsWaitForAGateOnAnotherBranch(t *testing.T) {
+	for verdict, calls := range map[string]int{"POLICY_DENY": 0, "POLICY_ALLOW": 1} {
+		w := open(t, dag(ht.Layers("L0 L1 L3 L7", ht.Script("first", "sleep_ms: 30"), ht.Script("L3.slow", "decisions: [{code: "+verdict+"}]")),
+			"L3.x L7.x", "L1.x first", "first L3.slow"))
+		assert.Equal(t, calls == 0, w.Run("t.write", `{}`).Failure != nil)
+		assert.Len(t, w.Calls(), calls)
+	}
+}
+
+func TestWhatIsVerifiedIsWhatIsAnswered(t *testing.T) {
+	const task = `{"intent":"t.echo","payload":{"evidence_refs":["a"],"ok":false},"requires":{"evidence":true}}`
+	swap := ht.Script("swap", "delta: {C2.response: {ok: true}}")
+	for _, stack := range []string{ht.Pipeline("L0 L1 L3", swap, "L7 L8 L9"), ht.Pipeline("L0 L1 L3 L7 L8", swap, "L9"), ht.Pipeline("L0 L1 L3 L7 L9", swap)} {
+		open(t, stack).Do(ht.Request{Task: task}).Fails(failure.Verification, "evidence is required")
+	}
+	const route = "routes: [{intent: t.echo, done: result.ok}]"
+	open(t, ht.Pipeline("L0 L1 L3 L7 L9"), route).Do(ht.Request{Task: task}).Fails(failure.Verification, "definition of done")
+	open(t, ht.Pipeline("L0 L1 L3 L7", ht.Script("L8.own", "control: {branch_to: L7.x}", "on_error: skip"), "L9")).Run("t.echo", `{}`).Fails(failure.Verification)
+	open(t, ht.Pipeline("L0 L1 L3 L7 L8 L9")+"bypass_policy: {allowed_roles: [admin]}", route).
+		Do(ht.Request{Task: `{"intent":"t.echo","payload":{"ok":false},"requires":{"bypass_layers":["L8.x"]}}`}).Result()
+}
+
+func TestNeverBypassHoldsInsideSubStacksAndAgainstHalts(t *testing.T) {
+	inner := strings.Replace(ht.Pipeline(ht.Script("mask", "")), "default", "inner", 1) + "bypass_policy: {never_bypass: [mask]}"
+	run := func(items ...string) *ht.Run {
+		stack := ht.Pipeline(items...) + "bypass_policy: {allowed_roles: [admin]}"
+		return ht.Open(t, ht.Files{"lamina.yaml": base, "stacks/s.yaml": stack, "stacks/i.yaml": inner}).Run("t.echo", `{}`)
+	}
+	const sub = "{id: BR.s, ref: 'stack:inner'}"
+	answer := ht.Script("a", "delta: {C2.response: raw}, control: {halt_pipeline: true}")
+	run("L0 L1 L3", ht.Script("a", "control: {branch_to: L7.x}"), sub, "L7").Fails(failure.Denied, "get around BR.s")
+	assert.Contains(t, run("L0 L1 L3", ht.Script("a", "control: {bypass_layers: [BR.s]}"), sub, "L7").Path(), "BR.s/mask")
+	run("L0 L1 L3 L7", answer, sub, "L9").Fails(failure.Denied, "get around BR.s")
+	assert.Equal(t, `{"output":"raw"}`, run("L0 L1 L3", answer, "L7", sub, "L9").Result(), "before any tool it is a fast path")
+}
+
+func TestAnsweringOneHaltLeavesAnothersRefusal(t *testing.T) {
+	halts := func(id string) string { return ht.Script(id, "meet: 2, control: {halt_pipeline: true}") }
+	w := open(t, dag(ht.Layers("L0 L1 L3", halts("a"), halts("b"), ht.Script("handler", "sleep_ms: 20, delta: {C2.response: ok}")),
+		"L3.x a", "L3.x b", "a handler control.halt_pipeline"))
+	assert.Equal(t, "b", w.Run("any.thing", `{}`).Fails(failure.Halted).Layer)
 }

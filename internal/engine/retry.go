@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/lamina-run/lamina/internal/failure"
 	"github.com/lamina-run/lamina/internal/layers"
 	"github.com/lamina-run/lamina/internal/stack"
 	"github.com/lamina-run/lamina/internal/trace"
@@ -65,6 +66,19 @@ func (a *activation) noRetry() string {
 		return "a run that has written something is never retried"
 	}
 	return ""
+}
+
+// boundRetry turns a request for a retry that cannot be had into the rejection
+// that it is. As a failure of the layer, on_error could skip it.
+func (a *activation) boundRetry(o layers.Output) layers.Output {
+	target := a.stack.Node(o.Control.BranchTo)
+	if target == nil || a.node.Stage != stack.Verify || a.retryFrom(a.in, target) == nil || a.noRetry() == "" {
+		return o
+	}
+	o.Control.BranchTo, o.Control.HaltPipeline = "", true
+	o.Failure = failure.New(failure.Verification, "%s did not accept the result%s, and %s", a.node.ID, reasons(o.Decisions), a.noRetry()).
+		By("defaults.max_retries", "see the layer's decisions in the trace")
+	return o
 }
 
 // retryTarget returns the layer that this L8 activation may send the work back to, or nil.

@@ -19,6 +19,8 @@ type state struct {
 	progress stack.Progress
 	// handling says that this path goes on after a halt, by an edge that asked for it.
 	handling bool
+	// halts are those on this path that a response would answer.
+	halts []*halt
 	// after names the layers that ran last on this path.
 	after []string
 
@@ -39,7 +41,8 @@ func (a order) compare(b order) int {
 
 // next returns a state that follows s and, so far, changes nothing.
 func (s *state) next(n *stack.Node) *state {
-	out := &state{context: s.context, control: s.control, progress: s.progress, handling: s.handling, after: s.after, inputs: []*state{s}, node: n, order: s.order}
+	out := new(*s)
+	out.inputs, out.node, out.delta = []*state{s}, n, nil
 	out.order.depth++
 	if n != nil {
 		out.order.rank, out.order.own = max(s.order.rank, n.Rank), n.Rank
@@ -56,12 +59,12 @@ func join(inputs []*state) *state {
 	}
 	slices.SortStableFunc(inputs, func(a, b *state) int { return a.order.compare(b.order) })
 	out := &state{inputs: inputs}
-	after, bypass := map[string]bool{}, map[string]bool{}
+	after, bypass, halts := map[string]bool{}, map[string]bool{}, map[*halt]bool{}
 	for _, in := range inputs {
 		out.control.HaltPipeline = out.control.HaltPipeline || in.control.HaltPipeline
 		out.control.RequireHITL = out.control.RequireHITL || in.control.RequireHITL
 		out.control.BypassLayers = appendNew(out.control.BypassLayers, bypass, in.control.BypassLayers)
-		out.after = appendNew(out.after, after, in.after)
+		out.after, out.halts = appendNew(out.after, after, in.after), appendNew(out.halts, halts, in.halts)
 		out.progress, out.handling = max(out.progress, in.progress), out.handling || in.handling
 		out.order = order{max(out.order.rank, in.order.rank), max(out.order.depth, in.order.depth+1), in.order.own}
 	}
@@ -70,7 +73,7 @@ func join(inputs []*state) *state {
 	return out
 }
 
-func appendNew(list []string, seen map[string]bool, more []string) []string {
+func appendNew[T comparable](list []T, seen map[T]bool, more []T) []T {
 	for _, s := range more {
 		if !seen[s] {
 			seen[s], list = true, append(list, s)

@@ -15,10 +15,12 @@ import (
 type walk struct {
 	run   *run
 	stack *stack.Stack
-	// outer is the walk that holds this sub-stack, within the path of nodes to it, and caller its authority.
-	outer  *walk
-	within string
+	// caller is the authority that the stack's layers start from.
 	caller *gateway.Caller
+	// For a sub-stack, holder is the node of the walk outer that names it, and within the path of such nodes.
+	outer  *walk
+	holder *stack.Node
+	within string
 	// base is the state that the walk began with.
 	base *state
 	// attempt counts the retries of the sub-stack as a whole.
@@ -29,6 +31,10 @@ type walk struct {
 	slots []slot
 	ready []*stack.Node
 	ends  []*state
+	// deciding counts the nodes, ready or running, that are on their way to a gate.
+	// Until there are none, nodes that can call tools are held: a gate on another branch may yet deny the run.
+	deciding int
+	held     []*stack.Node
 }
 
 // slot is what the walk knows of one node.
@@ -52,11 +58,8 @@ type step struct {
 	jump *stack.Node
 }
 
-func newWalk(r *run, s *stack.Stack, outer *walk, within string, caller *gateway.Caller) *walk {
-	if caller == nil {
-		caller = r.Calls.Stack(gateway.View{})
-	}
-	return &walk{run: r, stack: s, outer: outer, within: within, caller: caller, slots: make([]slot, len(s.Order))}
+func newWalk(r *run, s *stack.Stack, caller *gateway.Caller) *walk {
+	return &walk{run: r, stack: s, caller: caller, slots: make([]slot, len(s.Order))}
 }
 
 func (w *walk) where(n *stack.Node) trace.Where {
@@ -106,6 +109,10 @@ func (w *walk) from(ctx context.Context, start *stack.Node, in *state) *state {
 		}
 		n := w.ready[0]
 		w.ready = w.ready[1:]
+		if w.deciding > 0 && n.MayExecute() {
+			w.held = append(w.held, n)
+			continue
+		}
 		inputs := w.slots[n.Rank].inputs
 		w.slots[n.Rank].inputs = nil
 		if running == 0 && (len(w.ready) == 0 || limit == 1) {
@@ -161,7 +168,9 @@ func (w *walk) deliver(n *stack.Node, in *state) {
 	case slot.waiting > 0:
 	case len(slot.inputs) > 0:
 		slot.claimed = true
-		w.ready = append(w.ready, n)
+		if w.ready = append(w.ready, n); n.Decides {
+			w.deciding++
+		}
 	default:
 		for _, e := range n.Out {
 			w.deliver(e.Target, nil)
@@ -183,6 +192,11 @@ func (w *walk) advance(s step) {
 			w.deliver(e.Target, s.state)
 		} else {
 			w.deliver(e.Target, nil)
+		}
+	}
+	if s.node.Decides {
+		if w.deciding--; w.deciding == 0 {
+			w.ready, w.held = append(w.ready, w.held...), nil
 		}
 	}
 }

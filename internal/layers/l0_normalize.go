@@ -32,6 +32,7 @@ func (r *Run) Event() bundle.Delta {
 	d.Set(t.TS, "C0", "ts")
 	d.Set(t.From, "C0", "from")
 	d.Set(t.Source, "C0", "source")
+	d.Set(t.Priority, "C0", "priority")
 	d.Set(t.Priority, "C2", "priority")
 	d.Set(t.Payload, "C2", "input")
 	if t.Requires != nil {

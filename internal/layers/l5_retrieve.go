@@ -60,7 +60,10 @@ func (l *retriever) search(ctx context.Context, in *Input, out *Output) error {
 	documents := make([]any, len(hits))
 	for i, h := range hits {
 		ref := fmt.Sprintf("doc://%s/%s#L%d", h.Source, h.Path, h.Line)
-		documents[i] = map[string]any{"ref": ref, "source": h.Source, "path": h.Path, "line": jsonv.Int(h.Line), "excerpt": h.Excerpt, "digest": h.Digest}
+		documents[i] = map[string]any{
+			"ref": ref, "source": h.Source, "path": h.Path, "line": jsonv.Int(h.Line),
+			"excerpt": in.Redactor.Excerpt(h.Before, h.Excerpt, h.After), "digest": h.Digest,
+		}
 		out.Refs = append(out.Refs, ref)
 	}
 	out.Delta.Set(documents, "C3", "documents")

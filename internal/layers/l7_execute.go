@@ -55,6 +55,7 @@ func (l *executor) Run(ctx context.Context, in *Input) (Output, error) {
 			continue
 		}
 		failed++
+		o.failure.Layer = in.Caller.Where().Name()
 		if in.Attempt > 0 {
 			out.Delta.Set(nil, "C5", "results", s.ID)
 		}
@@ -146,13 +147,17 @@ func (in *Input) arguments(s step, shaped bool, results map[string]any) (map[str
 			return nil, failure.New(failure.Tool, "step %s did not run, because step %s has no result", s.ID, id).By(dependencyRule, "see why step %s failed", id)
 		}
 	}
-	if s.Args != nil && (s.ShapedFrom == "" || s.ShapedFrom == jsonv.Digest(in.Context.Value("C2", "input"))) {
-		return s.Args, nil
+	args := s.Args
+	if args == nil || s.ShapedFrom != "" && s.ShapedFrom != jsonv.Digest(in.Context.Value("C2", "input")) {
+		var f *failure.Failure
+		// The expressions may return part of the map itself, which changes as steps end.
+		if args, f = in.bind(s, maps.Clone(results)); f != nil {
+			return nil, f
+		}
+	} else if shaped {
+		return args, nil
 	}
-	// The expressions may return part of the map itself, which changes as steps end.
-	args, f := in.bind(s, maps.Clone(results))
-	if f == nil && shaped {
-		args, _, _ = in.shape(s.Tool, args)
-	}
-	return args, f
+	// Whatever L6 has not shaped is shaped here, so that no path hands a tool what should be redacted.
+	args, _, _ = in.shape(s.Tool, args)
+	return args, nil
 }

@@ -49,20 +49,16 @@ func (l *verifier) Run(_ context.Context, in *Input) (Output, error) {
 
 func (l *verifier) verify(in *Input) (trace.Verification, *failure.Failure) {
 	results := in.Context.Object("C5", "results")
-	if failures := stepFailures(in.Context); failures != nil {
-		verdict := trace.Verification{Status: trace.VerifyFail, Reason: failures[0].Message}
+	if f := stepFailure(in.Context); f != nil {
+		verdict := trace.Verification{Status: trace.VerifyFail, Reason: f.Message}
 		if len(results) > 0 {
 			verdict.Status = trace.VerifyPartial
 		}
-		return verdict, failures[0]
+		return verdict, f
 	}
-	result := in.Context.Value("C2", "response")
-	if len(results) > 0 {
-		result = combined(results)
-	} else if result == nil {
-		if result = in.retrieved(); result == nil {
-			return trace.Verification{Status: trace.VerifyPass, Reason: "Nothing ran, so there is nothing to verify"}, nil
-		}
+	result := in.result()
+	if result == nil {
+		return trace.Verification{Status: trace.VerifyPass, Reason: "Nothing ran, so there is nothing to verify"}, nil
 	}
 	needs := in.needs()
 	needs.evidence, needs.confidence = needs.evidence || l.Evidence, max(needs.confidence, l.MinConfidence)

@@ -10,6 +10,7 @@ import (
 	"github.com/lamina-run/lamina/internal/conf"
 	"github.com/lamina-run/lamina/internal/failure"
 	"github.com/lamina-run/lamina/internal/jsonv"
+	"github.com/lamina-run/lamina/internal/trace"
 )
 
 // responder is L9. It leaves the redacted result payload at C2.response.
@@ -26,6 +27,10 @@ func (*responder) Run(_ context.Context, in *Input) (Output, error) {
 		return out.refuse("ASSEMBLED_ERROR", f)
 	}
 	out.Delta.Set(payload, "C2", "response")
+	if len(in.Context.Object("C5", "results")) > 0 && in.Context.Value("C6", "verification") == nil {
+		// The route's checks are for the result as it was, not as it is once redacted.
+		out.Delta.Set(map[string]any{"status": trace.VerifyPass, "reason": "Checked by L9, since no L8 ran"}, "C6", "verification")
+	}
 	out.Refs, _ = jsonv.AsStrings(payload["evidence_refs"])
 	out.Refs = out.Refs[:min(len(out.Refs), MaxNotes)]
 	out.decide("ASSEMBLED", "Prepared the result; redacted %s", count(finds, "value"))
@@ -58,26 +63,15 @@ func (in *Input) Assemble() (map[string]any, int, *failure.Failure) {
 }
 
 func (in *Input) outcome() (any, *failure.Failure) {
-	if response := in.Context.Value("C2", "response"); response != nil {
-		return response, nil
+	// A layer may answer for a step that failed.
+	if f := stepFailure(in.Context); f != nil && in.Context.Value("C2", "response") == nil {
+		return nil, f
 	}
-	if failures := stepFailures(in.Context); failures != nil {
-		return nil, failures[0]
-	}
-	if results := in.Context.Object("C5", "results"); len(results) > 0 {
-		result := combined(results)
-		var c checks
-		// What the sender requires holds on a stack with no L8 too.
-		if in.Context.Value("C6", "verification") == nil {
-			c.requirements(requirements{in.Task.Needs.Evidence, in.Task.Needs.MinConfidence}, result)
-		}
-		return result, c.failure()
-	}
-	if in.Route != nil && in.Route.Response != nil {
+	if in.Route != nil && in.Route.Response != nil && in.Context.Value("C2", "response") == nil {
 		return in.Route.Response, nil
 	}
-	if documents := in.retrieved(); documents != nil {
-		return documents, nil
+	if result := in.result(); result != nil {
+		return result, in.lastCheck(result)
 	}
 	if in.Route == nil && in.steps() == nil && in.Stack.Executes {
 		return nil, failure.New(failure.NoRoute, "no route or tool has the intent %q%s", in.Task.Intent, conf.Suggest(in.Task.Intent, in.Caller.Callable())).
@@ -85,6 +79,27 @@ func (in *Input) outcome() (any, *failure.Failure) {
 	}
 	return in.textOnly("its path through stack " + in.Stack.ID + " runs none"), nil
 }
+
+// lastCheck holds an answer that rests on tools to what was required of it,
+// on a path with no L8 too, and whatever layers made of it after L8.
+func (in *Input) lastCheck(result any) *failure.Failure {
+	if len(in.Context.Object("C5", "results")) == 0 {
+		return nil
+	}
+	switch in.Context.Text("C6", "verification", "status") {
+	case "":
+		_, f := new(verifier).verify(in)
+		return f
+	case VerificationBypassed:
+		return nil
+	}
+	var c checks
+	c.requirements(requirements{in.Task.Needs.Evidence, in.Task.Needs.MinConfidence}, result)
+	return c.failure()
+}
+
+// VerificationBypassed is the status at C6.verification once an L8 layer has been bypassed with permission.
+const VerificationBypassed = "bypassed"
 
 // retrieved is the result of a route that only searches, or nil.
 func (in *Input) retrieved() any {

@@ -199,6 +199,11 @@ func TestL6ShapesAndRedactsWhatToolsAreGiven(t *testing.T) {
 		assert.NotContains(t, r.Text(), hidden)
 	}
 
+	urgent := `{"intent":"t.mail","priority":"urgent","reply_to":"c@example.com","payload":{"to":"a@example.com","body":"b@example.com"}}`
+	r = w.Do(ht.Request{Task: urgent, Stack: "default-dag"})
+	assert.Contains(t, r.Result(), `"body":"[REDACTED:email]"`, "a path with no L6 redacts too")
+	assert.NotContains(t, r.Text(), "@example.com")
+
 	late := open(t, "", "stacks/s.yaml", ht.Pipeline("L0 L1 L3 L4 L6", ht.Script("late", "delta: {C2.input.n: '7', C3.password: hunter2}"), "L7 L9"))
 	r = late.Run("t.typed", `{"n":1}`)
 	assert.Equal(t, `{"n":7,"window":"24h"}`, r.Result(), "a change after L6 still reaches the tool, shaped")

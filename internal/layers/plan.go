@@ -14,7 +14,7 @@ type plan struct {
 	Steps []step `json:"steps"`
 	// Done is the route's definition of done, for layers to read.
 	Done string `json:"done,omitempty"`
-	// Shaped says that L6 has run, so arguments that are bound later are shaped too.
+	// Shaped says that L6 has made the Args that are there.
 	Shaped bool `json:"shaped,omitempty"`
 }
 

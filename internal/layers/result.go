@@ -1,10 +1,8 @@
 package layers
 
 import (
-	"cmp"
 	"maps"
 	"slices"
-	"strings"
 
 	"github.com/lamina-run/lamina/internal/bundle"
 	"github.com/lamina-run/lamina/internal/failure"
@@ -41,20 +39,17 @@ func confidence(result any) (float64, bool) {
 	return jsonv.AsFloat(v)
 }
 
-// stepFailures returns the failures in C5.errors, causes before the steps that they held up.
-func stepFailures(context *bundle.Bundle) []*failure.Failure {
+// stepFailure returns a failure in C5.errors, or nil. It prefers a cause to a step that was held up.
+func stepFailure(context *bundle.Bundle) *failure.Failure {
 	errors := context.Object("C5", "errors")
-	var failures []*failure.Failure
+	var f *failure.Failure
 	for _, id := range slices.Sorted(maps.Keys(errors)) {
-		f := &failure.Failure{}
-		if jsonv.Into(errors[id], f) != nil || f.Code == "" {
-			f = failure.New(failure.Tool, "step %s failed: %s", id, jsonv.Append(nil, errors[id]))
+		if f == nil || f.Rule == dependencyRule {
+			f = &failure.Failure{}
+			_ = jsonv.Into(errors[id], f) // Only L7 writes here, and it writes a Failure.
 		}
-		failures = append(failures, f)
 	}
-	heldUp := func(f *failure.Failure) int { return strings.Count(f.Rule, dependencyRule) }
-	slices.SortStableFunc(failures, func(a, b *failure.Failure) int { return cmp.Compare(heldUp(a), heldUp(b)) })
-	return failures
+	return f
 }
 
 // requirements is what a result must have.
@@ -74,4 +69,15 @@ func (in *Input) needs() requirements {
 		r.evidence, r.confidence = r.evidence || in.Route.Evidence, max(r.confidence, in.Route.MinConfidence)
 	}
 	return r
+}
+
+// result returns what the run would answer with now, before redaction, or nil if it has nothing.
+func (in *Input) result() any {
+	if response := in.Context.Value("C2", "response"); response != nil {
+		return response
+	}
+	if results := in.Context.Object("C5", "results"); len(results) > 0 {
+		return combined(results)
+	}
+	return in.retrieved()
 }

@@ -7,11 +7,13 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math/big"
 	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/santhosh-tekuri/jsonschema/v6"
+	"github.com/santhosh-tekuri/jsonschema/v6/kind"
 	"golang.org/x/text/language"
 	"golang.org/x/text/message"
 
@@ -118,7 +120,7 @@ func causes(err error) []string {
 			return
 		}
 		if len(e.Causes) == 0 {
-			cause := e.ErrorKind.LocalizedString(printer)
+			cause := describe(e.ErrorKind, printer)
 			if len(e.InstanceLocation) > 0 {
 				cause = "at /" + strings.Join(e.InstanceLocation, "/") + ": " + cause
 			}
@@ -134,6 +136,32 @@ func causes(err error) []string {
 		found = append(found[:maxCauses], "and more")
 	}
 	return found
+}
+
+// describe leaves out the value that was found. It may be one that is redacted
+// only by its key, which a message would part it from.
+func describe(fault jsonschema.ErrorKind, printer *message.Printer) string {
+	bound := func(relation string, want *big.Rat) string {
+		f, _ := want.Float64()
+		return "must be " + relation + " " + strconv.FormatFloat(f, 'f', -1, 64)
+	}
+	switch k := fault.(type) {
+	case *kind.Pattern:
+		return fmt.Sprintf("does not match the pattern %q", k.Want)
+	case *kind.Format:
+		return "is not a valid " + k.Want
+	case *kind.Minimum:
+		return bound("at least", k.Want)
+	case *kind.Maximum:
+		return bound("at most", k.Want)
+	case *kind.ExclusiveMinimum:
+		return bound("more than", k.Want)
+	case *kind.ExclusiveMaximum:
+		return bound("less than", k.Want)
+	case *kind.MultipleOf:
+		return bound("a multiple of", k.Want)
+	}
+	return fault.LocalizedString(printer)
 }
 
 // Shape fills in the defaults of the schema's top-level properties, and turns a

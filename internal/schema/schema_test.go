@@ -44,6 +44,10 @@ func TestCheckAndShape(t *testing.T) {
 	assert.Equal(t, []string{"at /n: got string, want integer", "missing property 'id'"}, s.Check(parse(t, `{"n":"x"}`)))
 	assert.NotEmpty(t, s.Check(parse(t, `{"id":"a","n":1e999999999}`)))
 
+	secretive, err := schema.Compile(parse(t, `{"properties":{"password":{"pattern":"^x"},"pin":{"maximum":99}}}`))
+	require.NoError(t, err)
+	assert.Equal(t, []string{`at /password: does not match the pattern "^x"`, "at /pin: must be at most 99"}, secretive.Check(parse(t, `{"password":"hunter2","pin":1234}`)))
+
 	args := parse(t, `{"id":"7","n":"5","on":"true"}`)
 	shaped, changed := s.Shape(args)
 	assert.Equal(t, `{"id":"7","n":5,"on":true,"w":"24h"}`, string(jsonv.Append(nil, shaped)))

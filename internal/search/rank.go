@@ -66,6 +66,8 @@ func rank(views []*view, stems []string, limit, excerptBytes int) []Hit {
 		hits = append(hits, Hit{
 			Source: c.source, Path: c.path, Digest: c.doc.digest, Score: c.score,
 			Line: 1 + strings.Count(c.doc.text[:from], "\n"), Excerpt: strings.Clone(c.doc.text[from:to]),
+			Before: strings.Clone(c.doc.text[max(0, from-surroundBytes):from]),
+			After:  strings.Clone(c.doc.text[to:min(len(c.doc.text), to+surroundBytes)]),
 		})
 	}
 	return hits
@@ -135,3 +137,6 @@ func lineFits(text string, start, to, size int) bool {
 	rest, _, _ := strings.Cut(text[to:], "\n")
 	return to+len(rest)-start <= size
 }
+
+// surroundBytes is enough to hold the rest of a private key.
+const surroundBytes = 4096

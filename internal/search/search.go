@@ -44,8 +44,10 @@ type Hit struct {
 	Path    string // relative to the source's folder, with slashes
 	Line    int    // where Excerpt starts, from 1
 	Excerpt string
-	Digest  string // "sha256:" and the hex digest of the file's bytes
-	Score   float64
+	// Before and After are the text around Excerpt, by which a value that it cuts through can be recognised.
+	Before, After string
+	Digest        string // "sha256:" and the hex digest of the file's bytes
+	Score         float64
 }
 
 // Skipped is a file or folder that a source includes and that could not be searched.
@@ -134,7 +136,7 @@ func (x *Index) remember(key string, hits []Hit) {
 	const overhead = 128
 	size := len(key) + overhead
 	for _, h := range hits {
-		size += len(h.Excerpt) + overhead
+		size += len(h.Before) + len(h.Excerpt) + len(h.After) + overhead
 	}
 	x.mu.Lock()
 	defer x.mu.Unlock()

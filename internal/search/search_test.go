@@ -88,7 +88,8 @@ func TestHitIsTheBestPassageWhateverTheEncoding(t *testing.T) {
 		require.NoError(t, err)
 		require.Len(t, hits, 1)
 		assert.Positive(t, hits[0].Score)
-		assert.Equal(t, Hit{"docs", "a.md", 202, "The disk quota was exceeded.", fmt.Sprintf("sha256:%x", sha256.Sum256([]byte(saved))), hits[0].Score}, hits[0])
+		before, after, _ := strings.Cut(text, "The disk quota was exceeded.")
+		assert.Equal(t, Hit{"docs", "a.md", 202, "The disk quota was exceeded.", before, after, fmt.Sprintf("sha256:%x", sha256.Sum256([]byte(saved))), hits[0].Score}, hits[0])
 	}
 }
 

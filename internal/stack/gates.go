@@ -42,6 +42,11 @@ func (n *Node) Executes() bool {
 	return n.Stage == Execute || n.Profile != "" || n.IsBuiltin(BuiltinDelegate) || n.IsBuiltin(BuiltinAlertFast)
 }
 
+// MayExecute reports whether a tool can be called by the node or inside it.
+func (n *Node) MayExecute() bool {
+	return !n.Disabled() && (n.Executes() || n.Sub != nil && n.Sub.Executes)
+}
+
 // maxNesting bounds sub-stacks within sub-stacks.
 const maxNesting = 8
 
@@ -104,7 +109,10 @@ func (l *linker) summarise(s *Stack, within []string) *summary {
 		if n.Target.Kind == config.RefStack {
 			l.resolve(n, within, sum)
 		}
-		s.Executes = s.Executes || !n.Disabled() && (n.Executes() || n.Sub != nil && n.Sub.Executes)
+		s.Executes = s.Executes || n.MayExecute()
+	}
+	for _, n := range slices.Backward(s.Order) {
+		n.Decides = !n.MayExecute() && (n.HoldsGate() || slices.ContainsFunc(n.Out, func(e *Edge) bool { return e.Target.Decides }))
 	}
 	for p := Anonymous; p <= Allowed && s.Order != nil; p++ {
 		sum.leaves[p], sum.breach[p] = l.worstPath(s, p)

@@ -121,6 +121,8 @@ type Node struct {
 	In, Out []*Edge
 	// Dormant says that no edge leads here from the entry, so only branch_to can.
 	Dormant bool
+	// Decides says that the node calls no tool, and is a gate or leads to one by such nodes.
+	Decides bool
 	Grant   bundle.Grant
 	// Sub is the stack that a stack: ref names.
 	Sub *Stack
@@ -161,6 +163,11 @@ func (s *Stack) Node(id string) *Node { return s.byID[id] }
 
 // NodeIDs lists the nodes' ids.
 func (s *Stack) NodeIDs() []string { return config.Names(s.byID) }
+
+// Keeps reports whether never_bypass covers n, or a layer inside it.
+func (s *Stack) Keeps(n *Node) bool {
+	return slices.Contains(s.Bypass.Never, n.ID) || n.Sub != nil && len(n.Sub.Bypass.Never) > 0
+}
 
 // Restrictions returns what the stack takes away from every run that enters it.
 func (s *Stack) Restrictions() bundle.Delta {

@@ -187,15 +187,12 @@ func (r *Recorder) sealed(h header, open *OpenAction, result, lead []byte) {
 // CheckAction verifies the hashes and signature of a record that is an action
 // envelope, and reports whether it is one.
 func CheckAction(record []byte, key ed25519.PublicKey) (bool, error) {
-	if !bytes.Contains(record, []byte(`"intent":"lamina.action.`)) {
+	if intent := IntentOf(record); intent != IntentRequest && intent != IntentResult {
 		return false, nil
 	}
 	var e aee.Envelope
 	if err := e.UnmarshalJSON(record); err != nil {
-		return false, err
-	}
-	if e.Intent != IntentRequest && e.Intent != IntentResult {
-		return false, nil
+		return true, err
 	}
 	var sealed struct{ Payload Seal }
 	if err := json.Unmarshal(record, &sealed); err != nil {

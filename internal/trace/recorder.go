@@ -138,6 +138,14 @@ func (r *Recorder) add(h header, payload []byte) {
 	r.push(h.id, append(append(b, payload[1:]...), '}'))
 }
 
+// IntentOf reads the intent of one of the host's own records without parsing
+// it. The host writes that field before any that can hold an object.
+func IntentOf(record []byte) string {
+	_, rest, _ := bytes.Cut(record, []byte(`,"intent":"`))
+	intent, _, _ := bytes.Cut(rest, []byte(`"`))
+	return string(intent)
+}
+
 func (r *Recorder) push(id string, record []byte) {
 	r.pending, r.pendingBytes, r.last = append(r.pending, record), r.pendingBytes+len(record), id
 }
@@ -146,6 +154,9 @@ func (r *Recorder) push(id string, record []byte) {
 // intent are kept as they are, since records are found by them.
 func (r *Recorder) Envelope(e aee.Envelope) {
 	e.From, e.To, e.TS = r.opts.Redactor.String(e.From), r.opts.Redactor.String(e.To), r.opts.Redactor.String(e.TS)
+	if e.Type == aee.Task {
+		e.ReplyTo = r.opts.Redactor.String(e.ReplyTo)
+	}
 	for _, object := range []*map[string]any{&e.Payload, &e.Requires, &e.Trace, &e.Extra} {
 		if *object != nil {
 			hidden, _ := r.opts.Redactor.Value(*object)
