@@ -21,8 +21,9 @@ test:
 
 # Each benchmark runs beside its baseline, one package at a time; docs/performance.md has the method.
 BENCH ?= .
+COUNT ?= 1
 bench:
-	$(GO) test -tags '$(TAGS)' -p 1 -run '^$$' -bench '$(BENCH)' -benchmem -timeout 60m ./...
+	$(GO) test -tags '$(TAGS)' -p 1 -run '^$$' -bench '$(BENCH)' -count $(COUNT) -timeout 60m ./... | $(GO) run ./internal/bench/ratios
 
 # Run every fuzz target for FUZZTIME.
 FUZZTIME ?= 10s

@@ -72,15 +72,15 @@ func BenchmarkWholeRun(b *testing.B) {
 	}
 }
 
-// BenchmarkStart is `lamina call` in a workspace with two Go modules, from start to exit.
-func BenchmarkStart(b *testing.B) {
+// BenchmarkCommandStart is `lamina call` in a workspace with two Go modules, from start to exit, with a warm cache and a cold one.
+func BenchmarkCommandStart(b *testing.B) {
 	dir, warm := twoModules(b).Write(b, b.TempDir()), b.TempDir()
 	start := func(b *testing.B, cache string) {
 		b.Setenv(host.CacheEnv, cache)
 		lamina(b, dir, nil, io.Discard, "call", "words", `{"text":"hi"}`)
 	}
 	start(b, warm)
-	b.Run("warm", func(b *testing.B) {
+	b.Run("lamina", func(b *testing.B) {
 		for b.Loop() {
 			start(b, warm)
 		}

@@ -1,0 +1,21 @@
+package main
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+)
+
+func TestMediansAreSetBesideTheirBaselines(t *testing.T) {
+	var out strings.Builder
+	assert.NoError(t, report(strings.NewReader(`pkg: example.com/codec
+BenchmarkEncode/small/lamina-2   10   1000 ns/op
+BenchmarkEncode/small/lamina-2   10   9000 ns/op
+BenchmarkEncode/small/lamina-2   10   2000 ns/op
+BenchmarkEncode/small/json-2     10   5000 ns/op   3 B/op
+BenchmarkEncode/large/json-2     10   7000 ns/op
+`), &out))
+	assert.Regexp(t, `as fast\ncodec: Encode/small/lamina +2.0 +json +5.0 +2.50\n$`, out.String())
+	assert.Error(t, report(strings.NewReader("FAIL\texample.com/codec [build failed]\n"), &out))
+}
