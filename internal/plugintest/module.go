@@ -27,8 +27,7 @@ func (r *runner) build(ctx context.Context, opts Options) (string, error) {
 		return s.ref.Name, nil
 	}
 	why := errors.New("run `lamina plugin build`, or leave out --no-build")
-	r.inspect(s.ref.Name)
-	if kind := cmp.Or(s.ref.Kind, r.kind, config.RefWasm); kind != config.RefWasm {
+	if kind := cmp.Or(s.ref.Kind, kindOf(s.ref.Name), config.RefWasm); kind != config.RefWasm {
 		why = fmt.Errorf("build it again with its own toolchain, since Lamina builds no %s: module", kind)
 	} else if !opts.NoBuild {
 		path, err := r.compile(ctx, opts.Progress)
@@ -84,18 +83,14 @@ func newerSource(dir string, than time.Time) (newer string) {
 	return newer
 }
 
-// inspect learns what kind of module it is. One that cannot be read is reported by the loader.
-func (r *runner) inspect(module string) {
-	r.kind, r.exports = "", nil
+// kindOf returns the kind of ref that loads a module, or "" for a file that is none, which the loader reports.
+func kindOf(module string) string {
 	wasm, _ := textfile.ReadBytes(module, sandbox.MaxModuleBytes)
 	info, err := sandbox.Inspect(wasm)
 	if err != nil {
-		return
+		return ""
 	}
-	r.kind, r.exports = workspace.RefKind(info.Format), map[string]bool{}
-	for _, export := range info.Exports {
-		r.exports[export.Name] = true
-	}
+	return workspace.RefKind(info.Format)
 }
 
 // refFor returns the ref under which the scratch workspace loads the module. An
@@ -104,12 +99,8 @@ func (r *runner) refFor(e *entry, c *testCase) string {
 	s := r.suite
 	kind := cmp.Or(s.ref.Kind, e.Target.Kind, r.kind, config.RefWasm)
 	ref, export := kind+":"+filepath.ToSlash(r.module), e.Target.Export
-	if name := s.subjectName(c); e.keys == nil && !c.isLayer {
-		// An Extism plugin that does not export the name lists it among its own tools.
-		if kind == config.RefWasm || kind == config.RefExtism && (r.exports == nil || r.exports[name]) {
-			export = name
-		}
-		export = cmp.Or(s.ref.Export, export)
+	if e.keys == nil && !c.isLayer && kind != config.RefWASI {
+		export = cmp.Or(s.ref.Export, s.subjectName(c))
 	}
 	if export != "" {
 		ref += "#" + export

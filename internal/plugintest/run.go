@@ -45,9 +45,8 @@ type runner struct {
 	scratch string
 	sandbox *sandbox.Host
 	stage   stage
-	// module is the file that is run. kind and exports are empty if it is not WebAssembly, as for a manifest.
+	// module is the file that is run. kind is empty if it is not WebAssembly, as for a manifest.
 	module, kind string
-	exports      map[string]bool
 }
 
 // each calls use for the cases that opts picks. A conf.Faults means that the cases do not fit the module.
@@ -68,7 +67,7 @@ func (s *Suite) each(ctx context.Context, opts Options, use func(*runner, *testC
 	if r.module, err = r.build(ctx, opts); err != nil {
 		return err
 	}
-	r.inspect(r.module)
+	r.kind = kindOf(r.module)
 	if len(s.file.Fetch) > 0 || slices.ContainsFunc(cases, func(c *testCase) bool { return len(c.Fetch) > 0 }) {
 		if err := r.listen(ctx); err != nil {
 			return err
