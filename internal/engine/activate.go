@@ -2,11 +2,9 @@ package engine
 
 import (
 	"context"
-	"fmt"
 	"slices"
 	"time"
 
-	"github.com/lamina-run/lamina/abi"
 	"github.com/lamina-run/lamina/internal/bundle"
 	"github.com/lamina-run/lamina/internal/failure"
 	"github.com/lamina-run/lamina/internal/gateway"
@@ -212,27 +210,8 @@ func (a *activation) accept(o layers.Output, out *state, mayBranch bool) (*stack
 
 // admit returns the context after the layer's delta.
 func (a *activation) admit(o layers.Output) (*bundle.Bundle, error) {
-	n := a.node
-	if a.run.generation.Layer(n).Builtin {
+	if a.run.generation.Layer(a.node).Builtin {
 		return a.in.context.Tighten(o.Delta), nil
 	}
-	if max(len(o.Decisions), len(o.Refs), len(o.Control.BypassLayers)) > layers.MaxNotes {
-		return nil, fmt.Errorf("it has more than %d decisions, refs or layers to bypass", layers.MaxNotes)
-	}
-	for _, flag := range setFlags(o.Control) {
-		if n.Controls != nil && !slices.Contains(n.Controls, flag) {
-			return nil, fmt.Errorf("it sets %s; add that to `controls` in its stack entry to permit it", flag)
-		}
-	}
-	return n.Grant.Admit(a.in.context, o.Delta, a.in.progress == stack.Allowed)
-}
-
-func setFlags(c abi.Control) []string {
-	var flags []string
-	for i, set := range [...]bool{c.HaltPipeline, c.RequireHITL, c.BranchTo != "", len(c.BypassLayers) > 0} {
-		if set {
-			flags = append(flags, [...]string{stack.FlagHalt, stack.FlagHITL, stack.FlagBranch, stack.FlagBypass}[i])
-		}
-	}
-	return flags
+	return o.Admit(a.node, a.in.context, a.in.progress == stack.Allowed)
 }

@@ -32,13 +32,10 @@ func (*responder) Run(_ context.Context, in *Input) (Output, error) {
 		out.Delta.Set(map[string]any{"status": trace.VerifyPass, "reason": "Checked by L9, since no L8 ran"}, "C6", "verification")
 	}
 	out.Refs, _ = jsonv.AsStrings(payload["evidence_refs"])
-	out.Refs = out.Refs[:min(len(out.Refs), MaxNotes)]
+	out.Refs = out.Refs[:min(len(out.Refs), maxNotes)]
 	out.decide("ASSEMBLED", "Prepared the result; redacted %s", count(finds, "value"))
 	return out, nil
 }
-
-// MaxNotes bounds the decisions, the refs and the bypassed layers of one activation.
-const MaxNotes = 1000
 
 // Assemble returns the run's redacted result payload and the number of
 // redactions. The engine calls it last, so that no stack can end without both.

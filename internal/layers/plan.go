@@ -3,6 +3,7 @@ package layers
 import (
 	"fmt"
 	"maps"
+	"slices"
 
 	"github.com/lamina-run/lamina/internal/config"
 	"github.com/lamina-run/lamina/internal/failure"
@@ -11,21 +12,21 @@ import (
 
 // plan is C2.plan. It is data that a plugin may write, so nothing in it is ever evaluated.
 type plan struct {
-	Steps []step `json:"steps"`
+	Steps []step
 	// Done is the route's definition of done, for layers to read.
-	Done string `json:"done,omitempty"`
+	Done string
 	// Shaped says that L6 has made the Args that are there.
-	Shaped bool `json:"shaped,omitempty"`
+	Shaped bool
 }
 
 type step struct {
-	ID    string   `json:"id"`
-	Tool  string   `json:"tool"`
-	Needs []string `json:"needs,omitempty"`
+	ID    string
+	Tool  string
+	Needs []string
 	// Args, when absent, are bound from the route or are the task's payload.
-	Args map[string]any `json:"args,omitzero"`
+	Args map[string]any
 	// ShapedFrom is the digest of the input that L6 made Args from. If a later layer changes the input they are made again.
-	ShapedFrom string `json:"shaped_from,omitempty"`
+	ShapedFrom string
 }
 
 const maxSteps = 1000
@@ -48,6 +49,58 @@ func (p plan) value() map[string]any {
 		object["done"] = p.Done
 	}
 	return object
+}
+
+// read is the reverse of value. It shares the arguments with the context, which may be large.
+func (p *plan) read(written any) error {
+	var steps []any
+	if err := readObject(written, member{"steps", &steps}, member{"done", &p.Done}, member{"shaped", &p.Shaped}); err != nil {
+		return err
+	}
+	p.Steps = make([]step, len(steps))
+	for i := range steps {
+		s := &p.Steps[i]
+		err := readObject(steps[i], member{"id", &s.ID}, member{"tool", &s.Tool}, member{"needs", &s.Needs}, member{"args", &s.Args}, member{"shaped_from", &s.ShapedFrom})
+		if err != nil {
+			return fmt.Errorf("step %d: %w", i+1, err)
+		}
+	}
+	return nil
+}
+
+// member is a key, and a pointer to where its value goes.
+type member struct {
+	key  string
+	into any
+}
+
+func readObject(v any, members ...member) error {
+	object, ok := v.(map[string]any)
+	if !ok {
+		return fmt.Errorf("it is %s", jsonv.Kind(v))
+	}
+	for key, v := range object {
+		i := slices.IndexFunc(members, func(m member) bool { return m.key == key })
+		if i < 0 {
+			return fmt.Errorf("unknown key %q", key)
+		}
+		switch into := members[i].into.(type) {
+		case *string:
+			*into, ok = v.(string)
+		case *bool:
+			*into, ok = v.(bool)
+		case *[]string:
+			*into, ok = jsonv.AsStrings(v)
+		case *[]any:
+			*into, ok = v.([]any)
+		case *map[string]any:
+			*into, ok = v.(map[string]any)
+		}
+		if !ok && v != nil {
+			return fmt.Errorf("%s cannot be %s", key, jsonv.Kind(v))
+		}
+	}
+	return nil
 }
 
 // steps returns what the task asks for, according to the configuration.
@@ -81,7 +134,7 @@ func (in *Input) plan() (plan, error) {
 		}
 		return p, nil
 	}
-	if err := jsonv.Into(written, &p); err != nil {
+	if err := p.read(written); err != nil {
 		return p, fmt.Errorf("C2.plan is not {steps: [{id, tool, args, needs}]}: %w", err)
 	}
 	if len(p.Steps) > maxSteps {

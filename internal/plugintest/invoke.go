@@ -11,7 +11,6 @@ import (
 
 	"github.com/lamina-run/lamina/abi"
 	"github.com/lamina-run/lamina/internal/bundle"
-	"github.com/lamina-run/lamina/internal/config"
 	"github.com/lamina-run/lamina/internal/failure"
 	"github.com/lamina-run/lamina/internal/gateway"
 	"github.com/lamina-run/lamina/internal/layers"
@@ -97,7 +96,7 @@ func (r *runner) invoke(ctx context.Context, s *subject, c *testCase) *outcome {
 		o.failure = f
 	} else if output, err := s.runLayer(ctx, self, in); err != nil {
 		o.failure = failure.From(err, failure.Layer)
-	} else if o.after, err = admit(s.node, in.context, output); err != nil {
+	} else if o.after, err = output.Admit(s.node, in.context, s.node.Stage == stack.NoStage || s.node.Stage > stack.Gate); err != nil {
 		o.failure = failure.New(failure.Layer, "the output of %s was refused: %v", s.node.ID, err)
 	} else {
 		o.layer = output
@@ -115,20 +114,6 @@ func (r *runner) invoke(ctx context.Context, s *subject, c *testCase) *outcome {
 	o.faults = slices.Compact(o.faults)
 	o.faults = o.faults[:min(len(o.faults), maxDifferences)]
 	return o
-}
-
-// admit holds a layer's output to its entry, as a run does.
-func admit(n *stack.Node, before *bundle.Bundle, o layers.Output) (*bundle.Bundle, error) {
-	if max(len(o.Decisions), len(o.Refs), len(o.Control.BypassLayers)) > layers.MaxNotes {
-		return nil, fmt.Errorf("it has more than %d decisions, refs or layers to bypass", layers.MaxNotes)
-	}
-	set, _ := flags(o.Control).(map[string]any)
-	for _, flag := range config.Names(set) {
-		if n.Controls != nil && !slices.Contains(n.Controls, flag) {
-			return nil, fmt.Errorf("it sets %s; add that to `controls` in its stack entry to permit it", flag)
-		}
-	}
-	return n.Grant.Admit(before, o.Delta, n.Stage == stack.NoStage || n.Stage > stack.Gate)
 }
 
 // note takes from a record what no mock saw: the log, and the requests that the host refused.

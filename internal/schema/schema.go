@@ -58,11 +58,13 @@ func Compile(source any) (*Schema, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	if expansion(compiled, map[*jsonschema.Schema]int{}) > maxExpansion {
-		return nil, fmt.Errorf("the schema applies more than %d subschemas to one value", maxExpansion)
+	if !affordable(compiled, nil) {
+		return nil, errors.New(tooCostly)
 	}
 	return &Schema{Source: source, compiled: compiled}, nil
 }
+
+const tooCostly = "checking it would take more than 2,000,000 steps, or follow a dynamic or endless $ref"
 
 // Check returns what is wrong with v, each with its place, or nothing.
 func (s *Schema) Check(v any) []string {
@@ -71,6 +73,9 @@ func (s *Schema) Check(v any) []string {
 	}
 	if err := checkNumbers(v); err != nil {
 		return []string{err.Error()}
+	}
+	if !affordable(s.compiled, v) {
+		return []string{tooCostly}
 	}
 	if err := s.compiled.Validate(v); err != nil {
 		return causes(err)

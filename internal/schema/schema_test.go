@@ -29,13 +29,26 @@ func TestSchemasThatCouldHarmTheHostAreRefused(t *testing.T) {
 	}
 	for text, want := range map[string]string{
 		`{"$ref":"file://` + filepath.ToSlash(file) + `"}`:                           "only to its own parts",
-		`{"$ref":"#/$defs/d0","$defs":{` + strings.Join(defs, ",") + `,"d40":true}}`: "subschemas",
+		`{"$ref":"#/$defs/d0","$defs":{` + strings.Join(defs, ",") + `,"d40":true}}`: "2,000,000 steps",
 		`{"maximum":1e999999999}`:                                                    "1,000 digits",
 		`{"type":"strng"}`:                                                           "/type",
 	} {
 		_, err := schema.Compile(parse(t, text))
 		assert.ErrorContains(t, err, want)
 	}
+}
+
+func TestARecursiveSchemaIsCheckedOnlyWhileThatIsCheap(t *testing.T) {
+	nested := func(depth int) any {
+		return parse(t, `{"v":`+strings.Repeat("[", depth)+strings.Repeat("]", depth)+`}`)["v"]
+	}
+	tree, err := schema.Compile(parse(t, `{"anyOf":[{"type":"array","items":{"$ref":"#"}},{"type":"object","additionalProperties":{"$ref":"#"}}]}`))
+	require.NoError(t, err)
+	assert.Empty(t, tree.Check(nested(60)))
+	doubling, err := schema.Compile(parse(t, `{"allOf":[{"items":{"$ref":"#"}},{"items":{"$ref":"#"}}]}`))
+	require.NoError(t, err)
+	assert.Empty(t, doubling.Check(nested(5)))
+	assert.Contains(t, doubling.Check(nested(60))[0], "2,000,000 steps")
 }
 
 func TestCheckAndShape(t *testing.T) {
