@@ -37,15 +37,25 @@ func (a *app) pluginInspectCommand() *cobra.Command {
 func (a *app) printInspection(m *host.Inspection) error {
 	t := newTable(a.stdout)
 	t.row("module", fmt.Sprintf("%s, %d bytes", m.File, m.Bytes))
-	t.row("format", string(m.Format))
+	format := string(m.Format)
+	if m.MCP != 0 {
+		format += fmt.Sprintf(", MCP-style version %d", m.MCP)
+	}
+	t.row("format", format)
 	t.row("ref", m.Ref)
 	t.row("memory", fmt.Sprintf("starts at %d KiB", m.MemoryBytes>>10))
 	printSymbols(t, "imports", m.Imports)
 	printSymbols(t, "exports", m.Exports)
-	if m.Description == nil {
-		t.row("offers", "the module does not describe itself")
-	} else {
+	if m.Linked != nil {
+		t.row("links", list(m.Linked))
+	}
+	for _, export := range m.Callable {
+		t.row("offers", "the export #"+export)
+	}
+	if m.Description != nil {
 		printDescription(t, m.Description)
+	} else if m.Callable == nil {
+		t.row("offers", "the module does not describe itself")
 	}
 	return t.flush()
 }
@@ -67,7 +77,9 @@ func printSymbols(t table, label string, symbols []sandbox.Symbol) {
 }
 
 func printDescription(t table, d *abi.Description) {
-	t.row("plugin", strings.TrimSpace(d.Name+" "+d.Version))
+	if d.Name != "" {
+		t.row("plugin", strings.TrimSpace(d.Name+" "+d.Version))
+	}
 	if d.Layer {
 		t.row("offers", "a layer")
 	}
@@ -93,7 +105,7 @@ func printDescription(t table, d *abi.Description) {
 	for _, name := range d.Grants.Secrets {
 		wants = append(wants, "the secret "+name)
 	}
-	if wants == nil {
+	if wants == nil && d.Name != "" { // An Extism plugin has no way to ask, except through a manifest.
 		wants = []string{"nothing"}
 	}
 	for _, want := range wants {

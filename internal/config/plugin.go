@@ -76,6 +76,7 @@ type PluginLimits struct {
 	LogBytes       int   `conf:"log_bytes,min=1,max=33554432"`
 	TableElements  int   `conf:"table_elements,min=1,max=10000000"`
 	OpenFiles      int   `conf:"open_files,min=1,max=10000"`
+	VarBytes       int   `conf:"var_bytes,min=1,max=1073741824"`
 	Instances      int   `conf:"instances,min=1,max=10000"`
 	KeyedInstances int   `conf:"keyed_instances,min=1,max=100000"`
 	ResponseBytes  int64 `conf:"response_bytes,min=1,max=33554432"`

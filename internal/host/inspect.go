@@ -1,6 +1,7 @@
 package host
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,7 +10,9 @@ import (
 	"strings"
 
 	"github.com/lamina-run/lamina/abi"
+	"github.com/lamina-run/lamina/internal/conf"
 	"github.com/lamina-run/lamina/internal/config"
+	"github.com/lamina-run/lamina/internal/extism"
 	"github.com/lamina-run/lamina/internal/plugin"
 	"github.com/lamina-run/lamina/internal/sandbox"
 	"github.com/lamina-run/lamina/internal/textfile"
@@ -28,6 +31,10 @@ type Inspection struct {
 	Imports     []sandbox.Symbol `json:"imports"`
 	Exports     []sandbox.Symbol `json:"exports"`
 	Description *abi.Description `json:"description"`
+	// The rest is an Extism plugin's: its version if it is MCP-style, or else the exports to call, and its linked modules.
+	MCP      plugin.MCP `json:"mcp,omitempty"`
+	Callable []string   `json:"callable,omitempty"`
+	Linked   []string   `json:"linked,omitempty"`
 }
 
 // FindModule returns the file that a user means by name: a path, or a plugin of the workspace in dir.
@@ -46,19 +53,26 @@ func FindModule(dir, name string) string {
 // Inspect reads a module, and has it describe itself with no grants. dir need not be a workspace.
 func Inspect(ctx context.Context, dir, name string) (*Inspection, error) {
 	path := FindModule(dir, name)
-	found, err := inspect(ctx, dir, path)
-	if err != nil {
+	spec := sandbox.Spec{Name: path}
+	if strings.HasPrefix(name, config.RefExtism+":") {
+		spec.Format = sandbox.FormatExtism // One that imports nothing cannot be told from a command.
+	}
+	found, err := inspect(ctx, dir, spec)
+	if _, placed := errors.AsType[conf.Faults](err); placed {
+		return nil, err
+	} else if err != nil {
 		return nil, fmt.Errorf("%s: %s", path, strings.TrimPrefix(err.Error(), path+": "))
 	}
 	return found, nil
 }
 
-func inspect(ctx context.Context, dir, path string) (_ *Inspection, err error) {
-	wasm, err := textfile.ReadBytes(path, sandbox.MaxModuleBytes)
+func inspect(ctx context.Context, dir string, spec sandbox.Spec) (*Inspection, error) {
+	path := spec.Name
+	manifest, err := readModules(&spec)
 	if err != nil {
 		return nil, err
 	}
-	info, err := sandbox.Inspect(wasm)
+	info, err := sandbox.InspectSpec(spec)
 	if err != nil {
 		return nil, err
 	}
@@ -66,23 +80,58 @@ func inspect(ctx context.Context, dir, path string) (_ *Inspection, err error) {
 		File: path, Bytes: info.Size, Format: info.Format, Digest: "sha256:" + info.SHA256,
 		MemoryBytes: info.MemoryMin, Imports: info.Imports, Exports: info.Exports,
 	}
+	if manifest != nil {
+		found.Digest, found.Description = manifest.Digest, &abi.Description{Grants: manifest.Wishes()}
+		for _, linked := range manifest.Linked {
+			found.Linked = append(found.Linked, linked.Name)
+		}
+	}
+	if info.Format != sandbox.FormatWASI {
+		if err := found.describe(ctx, dir, spec); err != nil {
+			return nil, err
+		}
+	}
 	name := path
 	if rel, err := filepath.Rel(dir, path); err == nil {
 		name = rel
 	}
-	found.Ref = workspace.RefKind(info.Format) + ":" + filepath.ToSlash(name) + "@" + found.Digest
-	if info.Format != sandbox.FormatLamina {
-		return found, nil
+	if len(found.Callable) == 1 {
+		name += "#" + found.Callable[0]
 	}
+	found.Ref = workspace.RefKind(info.Format) + ":" + filepath.ToSlash(name) + "@" + found.Digest
+	return found, nil
+}
+
+// readModules fills in spec from the file of its name: a module, or an Extism manifest.
+func readModules(spec *sandbox.Spec) (manifest *extism.Manifest, err error) {
+	if path := spec.Name; !extism.IsManifest(path) {
+		spec.Wasm, err = textfile.ReadBytes(path, sandbox.MaxModuleBytes)
+	} else if manifest, err = extism.Read(path, path, sandbox.MaxModuleBytes); err == nil {
+		spec.Format, spec.Wasm, spec.Linked = sandbox.FormatExtism, manifest.Main, manifest.Linked
+		manifest.Tighten(spec)
+	}
+	return manifest, err
+}
+
+func (found *Inspection) describe(ctx context.Context, dir string, spec sandbox.Spec) (err error) {
 	box, err := NewSandbox(dir, "")
 	if err != nil {
-		return nil, err
+		return err
 	}
 	defer func() { err = errors.Join(err, box.Close()) }()
-	p, err := box.Load(ctx, sandbox.Spec{Name: path, Wasm: wasm})
+	p, err := box.Load(ctx, spec)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	found.Description, err = plugin.Describe(ctx, p)
-	return found, err
+	if found.Format == sandbox.FormatLamina {
+		found.Description, err = plugin.Describe(ctx, p)
+		return err
+	}
+	if found.MCP = plugin.MCPVersion(p); found.MCP == 0 {
+		found.Callable = workspace.Callable(p)
+		return nil
+	}
+	found.Description = cmp.Or(found.Description, &abi.Description{})
+	found.Description.Tools, err = found.MCP.List(ctx, p, nil)
+	return err
 }

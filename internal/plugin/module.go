@@ -83,6 +83,9 @@ func (v *invocation) run(ctx context.Context, call sandbox.Call) ([]byte, *failu
 	if err != nil {
 		return nil, v.sandboxFailure(err)
 	}
+	if result.Declined != nil {
+		return nil, v.declined(declinedText(result.Declined))
+	}
 	return result.Reply, nil
 }
 

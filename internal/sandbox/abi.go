@@ -20,10 +20,10 @@ const (
 
 func laminaConvention() convention {
 	return convention{
-		check:       checkLamina,
-		imports:     abiImport,
-		initializer: exportInitialize,
-		newSession:  func() session { return &abiSession{} },
+		check:        checkLamina,
+		imports:      abiImport,
+		initializers: func(m *wasm.Module) ([]string, error) { return firstOf(m, exportInitialize) },
+		newSession:   func() session { return &abiSession{} },
 	}
 }
 
@@ -73,14 +73,15 @@ type abiSession struct {
 }
 
 func (s *abiSession) clone() session { return &abiSession{} }
+func (s *abiSession) held() int64    { return 0 }
+func (s *abiSession) end()           { *s = abiSession{} }
 
 func (s *abiSession) print(inv *invocation, stream wasi.Stream, text []byte) error {
 	return inv.log(stream, text)
 }
 
 func (s *abiSession) enter(inv *invocation) ([]byte, error) {
-	*s = abiSession{entered: true}
-	defer func() { *s = abiSession{} }()
+	s.entered = true
 	if err := s.offer(inv.call.Request); err != nil {
 		return nil, err
 	}

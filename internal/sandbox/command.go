@@ -11,9 +11,10 @@ const exportCommand = "_start"
 
 func commandConvention() convention {
 	return convention{
-		check:      func(m *wasm.Module) error { return checkExport(m, exportCommand, wasm.Sig("", ""), true) },
-		stateless:  true,
-		newSession: func() session { return &commandSession{} },
+		check:        func(m *wasm.Module) error { return checkExport(m, exportCommand, wasm.Sig("", ""), true) },
+		initializers: func(*wasm.Module) ([]string, error) { return nil, nil },
+		stateless:    true,
+		newSession:   func() session { return &commandSession{} },
 	}
 }
 
@@ -23,6 +24,8 @@ type commandSession struct {
 }
 
 func (s *commandSession) clone() session { return &commandSession{} }
+func (s *commandSession) held() int64    { return 0 }
+func (s *commandSession) end()           { s.stdout = nil }
 
 func (s *commandSession) print(inv *invocation, stream wasi.Stream, text []byte) error {
 	if stream != wasi.Stdout || s.stdout == nil {
@@ -39,7 +42,6 @@ func (s *commandSession) enter(inv *invocation) ([]byte, error) {
 	s.stdout = []byte{}
 	err := inv.run(exportCommand)
 	stdout := s.stdout
-	s.stdout = nil
 	exit, exited := errors.AsType[wasi.Exit](err)
 	if err == nil || exited && exit == 0 {
 		return stdout, nil

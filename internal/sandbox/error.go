@@ -19,6 +19,7 @@ const (
 	KindStack       Kind = "stack"
 	KindOutput      Kind = "output"
 	KindLog         Kind = "log"
+	KindVars        Kind = "vars"
 	KindHostCalls   Kind = "host_calls"
 	KindBadPointer  Kind = "bad_pointer"
 	KindTrap        Kind = "trap"

@@ -13,8 +13,8 @@ type convention struct {
 	check func(*wasm.Module) error
 	// imports finds one of the format's host functions. It may be nil.
 	imports func(wasm.Import) (hostFunc, bool)
-	// initializer is an export to run before the snapshot, if the module has it.
-	initializer string
+	// initializers lists the exports to run before the snapshot. They are given zeros for arguments.
+	initializers func(*wasm.Module) ([]string, error)
 	// stateless says that the guest cannot be entered twice without a restore.
 	stateless bool
 	// newSession returns the format's state for an instance that has not been initialised.
@@ -27,6 +27,10 @@ type session interface {
 	enter(inv *invocation) ([]byte, error)
 	// print takes the guest's stdout and stderr. It must not keep text.
 	print(inv *invocation, stream wasi.Stream, text []byte) error
+	// end drops whatever does not outlast a call.
+	end()
+	// held is the memory that the host holds for the guest, which counts against its limit.
+	held() int64
 	// clone copies whatever outlasts a call: into the snapshot, and out of it after each call.
 	clone() session
 }
@@ -38,14 +42,14 @@ type hostFunc struct {
 	call func(inv *invocation, stack []uint64) error
 }
 
-func conventionOf(format Format) (convention, bool) {
+func conventionOf(format Format, spec Spec) convention {
 	switch format {
 	case FormatLamina:
-		return laminaConvention(), true
-	case FormatWASI:
-		return commandConvention(), true
+		return laminaConvention()
+	case FormatExtism:
+		return extismConvention(spec.Extism)
 	}
-	return convention{}, false
+	return commandConvention()
 }
 
 // describeFormat returns what people call a format's modules, and the prefix of a ref to one.
@@ -61,26 +65,23 @@ func describeFormat(format Format) (noun, prefix string) {
 	return fmt.Sprintf("of format %q", format), ""
 }
 
-// link checks a module against the convention, and finds a host function for each import.
-func (c convention) link(m *wasm.Module) ([]hostFunc, error) {
-	funcs := make([]hostFunc, len(m.Imports))
-	for i, im := range m.Imports {
-		f, ok := wasiImport(im)
-		if !ok && c.imports != nil {
-			f, ok = c.imports(im)
-		}
-		if !ok {
-			return nil, fmt.Errorf("the module imports %.80q from %.80q, which the host does not offer", im.Name, im.Module)
-		}
-		if !f.typ.Equal(im.Type) {
-			return nil, fmt.Errorf("the module imports %q from %q as %.200s, but it is %s", im.Name, im.Module, im.Type, f.typ)
-		}
-		funcs[i] = f
+// hostImport finds the function that the host offers for an import.
+func (c convention) hostImport(im wasm.Import) (hostFunc, bool) {
+	f, ok := wasiImport(im)
+	if !ok && c.imports != nil {
+		return c.imports(im)
 	}
-	if err := checkExport(m, c.initializer, wasm.Sig("", ""), false); err != nil {
-		return nil, err
+	return f, ok
+}
+
+// firstOf returns the first of names that a module exports, as a list of initializers.
+func firstOf(m *wasm.Module, names ...string) ([]string, error) {
+	for _, name := range names {
+		if _, ok := m.Func(name); ok {
+			return []string{name}, checkExport(m, name, wasm.Sig("", ""), true)
+		}
 	}
-	return funcs, c.check(m)
+	return nil, nil
 }
 
 func wasiImport(im wasm.Import) (hostFunc, bool) {
@@ -95,7 +96,7 @@ func checkExport(m *wasm.Module, name string, want wasm.FuncType, required bool)
 	switch {
 	case !ok && required:
 		return fmt.Errorf("the module does not export the function %s", name)
-	case ok && name != "" && !have.Equal(want):
+	case ok && !have.Equal(want):
 		return fmt.Errorf("the module exports %s as %.200s, but it must be %s", name, have, want)
 	}
 	return nil

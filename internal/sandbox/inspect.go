@@ -33,15 +33,16 @@ type Symbol struct {
 
 // Inspect reads a module's declarations and checks them against its format, without compiling it.
 func Inspect(bin []byte) (*Info, error) {
-	m, format, err := parse(bin)
+	return InspectSpec(Spec{Wasm: bin})
+}
+
+// InspectSpec is Inspect for a Spec's main module, in its format and with its linked modules.
+func InspectSpec(spec Spec) (*Info, error) {
+	prog, err := link(spec)
 	if err != nil {
 		return nil, err
 	}
-	if conv, ok := conventionOf(format); ok {
-		if _, err := conv.link(m); err != nil {
-			return nil, err
-		}
-	}
+	bin, m, format := spec.Wasm, prog.main(), prog.format
 	sum := sha256.Sum256(bin)
 	info := &Info{Format: format, SHA256: hex.EncodeToString(sum[:]), Size: len(bin)}
 	for _, im := range m.Imports {
@@ -60,17 +61,31 @@ func Inspect(bin []byte) (*Info, error) {
 	return info, nil
 }
 
-func parse(bin []byte) (*wasm.Module, Format, error) {
+func parse(bin []byte) (*wasm.Module, error) {
 	if len(bin) > MaxModuleBytes {
-		return nil, "", fmt.Errorf("the module is %d bytes, and the most is %d MiB", len(bin), MaxModuleBytes>>20)
+		return nil, fmt.Errorf("the module is %d bytes, and the most is %d MiB", len(bin), MaxModuleBytes>>20)
 	}
-	m, err := wasm.Parse(bin)
-	if err != nil {
-		return nil, "", err
-	}
-	format, err := detect(m)
-	return m, format, err
+	return wasm.Parse(bin)
 }
+
+// formatOf returns a module's format, which must be the wanted one if there is such.
+func formatOf(m *wasm.Module, want Format) (Format, error) {
+	format, err := detect(m)
+	// An Extism plugin that takes and gives nothing has no need to import anything of Extism's.
+	if want == FormatExtism && (format == FormatWASI || errors.Is(err, errNoFormat)) &&
+		slices.ContainsFunc(extismEntries(m), func(name string) bool { return name != exportCommand }) {
+		return want, nil
+	}
+	if err == nil && want != "" && want != format {
+		noun, prefix := describeFormat(format)
+		wanted, _ := describeFormat(want)
+		return "", fmt.Errorf("the module is %s, not %s: start its ref with %s", noun, wanted, prefix)
+	}
+	return format, err
+}
+
+var errNoFormat = errors.New("the module is not a plugin: it exports neither " + exportHandle + " (a Lamina plugin) nor " +
+	exportCommand + " (a WASI command), and imports nothing of Extism's")
 
 var abiMarker = regexp.MustCompile(`^lamina(?::v(\d{1,9})$|_v(\d{1,9})_handle$)`)
 
@@ -108,6 +123,5 @@ func detect(m *wasm.Module) (Format, error) {
 	case command:
 		return FormatWASI, nil
 	}
-	return "", errors.New("the module is not a plugin: it exports neither " + exportHandle + " (a Lamina plugin) nor " +
-		exportCommand + " (a WASI command), and imports nothing of Extism's")
+	return "", errNoFormat
 }

@@ -27,8 +27,12 @@ type invocation struct {
 	fuelLimit int64 // 0 for none
 	granted   int64 // fuel handed to the guest so far
 	drawn     int64 // fuel taken from the call's Budget
+	owed      int64 // fuel for the host's work that is not yet off the guest's counter
 	hostCalls int
 	logged    int
+
+	declined *Declined
+	exited   bool // the guest's runtime has ended, so it cannot be entered again
 }
 
 type invocationKey struct{}
@@ -52,13 +56,14 @@ func (inv *invocation) within(ctx context.Context, in *instance, work func() ([]
 	in.running = inv
 	in.system.Begin(ctx, wasi.Call{Stdin: inv.call.Request, Console: inv, ReadOnly: inv.call.ReadOnly})
 	defer func() {
+		in.session.end()
 		in.system.End()
 		in.running = nil
 	}()
 	in.vm.SetFuel(inv.nextSlice(0))
 	reply, err := work()
 
-	result := Result{Fuel: inv.granted - in.vm.Fuel(), MemoryBytes: int64(len(in.vm.Memory()))}
+	result := Result{Fuel: inv.granted - in.vm.Fuel() + inv.owed, MemoryBytes: in.memoryBytes()}
 	if inv.fuelLimit > 0 {
 		result.Fuel = min(result.Fuel, inv.fuelLimit) // the charge that went over bought nothing
 	}
@@ -69,7 +74,7 @@ func (inv *invocation) within(ctx context.Context, in *instance, work func() ([]
 	if err != nil {
 		return result, inv.explain(err)
 	}
-	result.Reply = reply
+	result.Reply, result.Declined = reply, inv.declined
 	return result, nil
 }
 
@@ -138,7 +143,7 @@ func stopped(err error) *Error {
 
 // nextSlice returns the fuel that the guest may use next, which is negative if the budget cannot cover what it has used.
 func (inv *invocation) nextSlice(used int64) int64 {
-	slice := inv.plugin.module.slice
+	slice := inv.instance.unit.module.slice
 	if inv.fuelLimit > 0 {
 		slice = min(slice, inv.fuelLimit-used)
 	}
@@ -163,6 +168,31 @@ func (inv *invocation) refuel(counter int64) (int64, error) {
 		return 0, mishap(KindFuelBudget, nil, "used up its caller's budget of fuel")
 	}
 	return slice, nil
+}
+
+// settleAt is how much a guest may owe, since reaching its counter is dear on Wasmtime.
+const settleAt = 1 << 12
+
+// charge takes fuel for work that the host does in a guest's stead.
+func (inv *invocation) charge(fuel int64) error {
+	if inv.owed += fuel; inv.owed < settleAt {
+		return nil
+	}
+	return inv.settle()
+}
+
+func (inv *invocation) settle() error {
+	vm := inv.instance.vm
+	counter := vm.Fuel() - inv.owed
+	if counter < 0 {
+		var err error
+		if counter, err = inv.refuel(counter); err != nil {
+			return err
+		}
+	}
+	vm.SetFuel(counter)
+	inv.owed = 0
+	return nil
 }
 
 // span returns a range of the guest's memory, which is valid until the guest runs again.
@@ -202,21 +232,30 @@ func (inv *invocation) log(stream wasi.Stream, text []byte) error {
 }
 
 // callHost hands a frame to Call.OnCall.
-func (inv *invocation) callHost(frame []byte) ([]byte, error) {
-	if inv.call.OnCall == nil {
-		return nil, fault(KindHostCalls, "called the host where no calls are allowed")
+func (inv *invocation) callHost(frame []byte) (answer []byte, err error) {
+	err = inv.onHost(inv.call.OnCall != nil, func(ctx context.Context) (err error) {
+		answer, err = inv.call.OnCall(ctx, frame)
+		return err
+	})
+	return answer, err
+}
+
+// onHost counts and runs one of the caller's callbacks.
+func (inv *invocation) onHost(allowed bool, callback func(context.Context) error) error {
+	if !allowed {
+		return fault(KindHostCalls, "called the host where no calls are allowed")
 	}
 	if inv.hostCalls++; inv.hostCalls > inv.plugin.limits.HostCalls {
-		return nil, fault(KindHostCalls, "made more than limits.host_calls (%d)", inv.plugin.limits.HostCalls)
+		return fault(KindHostCalls, "made more than limits.host_calls (%d)", inv.plugin.limits.HostCalls)
 	}
-	answer, err := inv.call.OnCall(context.WithValue(inv.ctx, invocationKey{}, inv), frame)
+	err := callback(context.WithValue(inv.ctx, invocationKey{}, inv))
 	if e := inv.interrupted(); e != nil {
 		// The time went on the host's side, which may be slow for this caller alone.
 		e.excused, e.cause = true, errors.Join(e.cause, err)
-		return nil, e
+		return e
 	}
 	if err != nil {
-		return nil, mishap(KindHost, err, "made a host call that failed: %v", err)
+		return mishap(KindHost, err, "made a host call that failed: %v", err)
 	}
-	return answer, nil
+	return nil
 }

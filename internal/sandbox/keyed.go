@@ -52,6 +52,9 @@ func (p *Plugin) invokeKeyed(ctx context.Context, inv *invocation) (Result, *Err
 		// It stopped half-way through something, so its state is worth nothing.
 		s.instance.close()
 		s.instance = nil
+	} else if inv.exited {
+		p.recycle(s.instance)
+		s.instance = nil
 	}
 	return result, failure
 }

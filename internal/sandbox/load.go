@@ -16,7 +16,7 @@ import (
 )
 
 // Load compiles a module, unless this Host or its cache has done so, initialises it and takes its
-// snapshot. It keeps no reference to spec.Wasm. A guest that fails to initialise gives an *Error.
+// snapshot. It keeps no reference to the modules' bytes. A guest that fails to initialise gives an *Error.
 func (h *Host) Load(ctx context.Context, spec Spec) (*Plugin, error) {
 	h.mu.Lock()
 	if h.closed {
@@ -35,16 +35,20 @@ func (h *Host) Load(ctx context.Context, spec Spec) (*Plugin, error) {
 	if err != nil {
 		return nil, err
 	}
-	parsed, err := p.link(spec)
+	sources, err := p.link(spec)
 	if err != nil {
 		return nil, err
 	}
-	if p.module, err = h.acquire(ctx, eng, spec.Wasm, parsed); err != nil {
-		return nil, err
+	for _, s := range sources {
+		if s.unit.module, err = h.acquire(ctx, eng, s.Wasm, s.parsed); err != nil {
+			p.forgetModules()
+			return nil, s.blame(err)
+		}
+		p.units = append(p.units, s.unit)
 	}
 	first, failure := p.newInstance(ctx, nil, p.system)
 	if failure != nil {
-		h.forget(p.module)
+		p.forgetModules()
 		return nil, p.named(failure)
 	}
 	if !first.altered {
@@ -59,6 +63,12 @@ func (h *Host) Load(ctx context.Context, spec Spec) (*Plugin, error) {
 	return p, nil
 }
 
+func (p *Plugin) forgetModules() {
+	for _, u := range p.units {
+		p.host.forget(u.module)
+	}
+}
+
 func (h *Host) newPlugin(spec Spec) (*Plugin, error) {
 	limits, err := spec.Limits.withDefaults()
 	if err != nil {
@@ -71,7 +81,7 @@ func (h *Host) newPlugin(spec Spec) (*Plugin, error) {
 	if spec.BreakerCooldown < 0 {
 		return nil, errors.New("the breaker's cool-down is negative")
 	}
-	p := &Plugin{host: h, name: spec.Name, limits: limits, mode: mode, log: spec.Log, mounted: len(spec.Mounts) > 0}
+	p := &Plugin{host: h, name: spec.Name, limits: limits, mode: mode, log: spec.Log, mounted: len(spec.Mounts) > 0, maxPages: spec.Extism.MaxPages}
 	if p.system, err = h.systemConfig(spec, limits); err != nil {
 		return nil, err
 	}
@@ -116,39 +126,33 @@ func (h *Host) systemConfig(spec Spec, limits Limits) (wasi.Config, error) {
 }
 
 // link checks all that can be checked before the cost of compiling.
-func (p *Plugin) link(spec Spec) (*wasm.Module, error) {
-	parsed, format, err := parse(spec.Wasm)
+func (p *Plugin) link(spec Spec) ([]*source, error) {
+	prog, err := link(spec)
 	if err != nil {
 		return nil, err
 	}
-	noun, prefix := describeFormat(format)
-	if spec.Format != "" && spec.Format != format {
-		wanted, _ := describeFormat(spec.Format)
-		return nil, fmt.Errorf("the module is %s, not %s: start its ref with %s", noun, wanted, prefix)
-	}
-	var ok bool
-	if p.convention, ok = conventionOf(format); !ok {
-		return nil, fmt.Errorf("the module is %s, which this host cannot run", noun)
-	}
-	if p.convention.stateless && p.mode != PerCall {
+	if p.convention = prog.convention; p.convention.stateless && p.mode != PerCall {
+		noun, _ := describeFormat(prog.format)
 		return nil, fmt.Errorf("%s ends after each call, so its instance cannot be %s", noun, p.mode)
 	}
-	if p.imports, err = p.convention.link(parsed); err != nil {
-		return nil, err
+	var memory, largest, tables, segments int64
+	for _, s := range prog.sources {
+		if m := s.parsed.Memory; m != nil {
+			size := int64(m.Min) * wasm.PageSize
+			memory, largest = memory+size, max(largest, size)
+		}
+		tables, segments = tables+s.parsed.TableElements, segments+s.parsed.SegmentElements
 	}
-	if parsed.Memory != nil && int64(parsed.Memory.Min)*wasm.PageSize > int64(p.limits.MemoryMB)<<20 {
-		return nil, p.named(memoryError(p.limits.MemoryMB))
+	if failure := p.checkMemory(memory, largest); failure != nil {
+		return nil, p.named(failure)
 	}
-	if max(parsed.TableElements, parsed.SegmentElements) > int64(p.limits.TableElements) {
+	if max(tables, segments) > int64(p.limits.TableElements) {
 		return nil, p.named(tableError(p.limits.TableElements))
 	}
-	if parsed.HasStart {
-		p.initializers = append(p.initializers, wasm.ExportStart)
+	_, describes := prog.main().Func(exportDescribe)
+	p.describes = describes && prog.format == FormatLamina
+	if prog.format == FormatExtism {
+		p.entries = extismEntries(prog.main())
 	}
-	if _, ok := parsed.Func(p.convention.initializer); ok && p.convention.initializer != "" {
-		p.initializers = append(p.initializers, p.convention.initializer)
-	}
-	_, describes := parsed.Func(exportDescribe)
-	p.describes = describes && format == FormatLamina
-	return parsed, nil
+	return prog.sources, nil
 }

@@ -196,7 +196,7 @@ func TestTheSameBytesAreCompiledOnce(t *testing.T) {
 
 		a, b := r.loadOn(h, bin, Spec{}), r.loadOn(h, bin, Spec{Limits: Limits{MemoryMB: 1}})
 		for _, m := range modules {
-			require.Same(t, m, a.module)
+			require.Same(t, m, a.units[0].module)
 			h.forget(m)
 		}
 		require.NoError(t, a.Close())

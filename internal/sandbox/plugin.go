@@ -20,12 +20,12 @@ type Plugin struct {
 	system  wasi.Config
 	mounted bool
 
-	convention   convention
-	imports      []hostFunc
-	initializers []string
-	describes    bool
-	module       *module
-	snapshot     *snapshot // nil if each instance has its own
+	convention convention
+	units      []*unit // each after those that it imports, and the main one last
+	describes  bool
+	entries    []string  // an Extism plugin's
+	maxPages   int       // bounds each memory, if it is not 0
+	snapshot   *snapshot // nil if each instance has its own
 
 	pool    pool
 	breaker breaker
@@ -163,9 +163,9 @@ func (p *Plugin) release() {
 		in.close()
 	}
 	if p.snapshot != nil {
-		p.snapshot.memory.Close()
+		p.snapshot.close()
 	}
-	p.host.forget(p.module)
+	p.forgetModules()
 }
 
 // Close refuses further calls, and returns at once. Calls under way finish, and the last of them

@@ -35,6 +35,12 @@ const (
 // MaxModuleBytes is the size of the largest module that loads.
 const MaxModuleBytes = 64 << 20
 
+// The defaults that a manifest may lower.
+const (
+	DefaultTimeout  = 5 * time.Second
+	DefaultVarBytes = 1 << 20
+)
+
 // Limits bounds one invocation. A zero field takes its default.
 type Limits struct {
 	Timeout       time.Duration // 5 s, host calls included; a wait for a free instance gets as long again
@@ -45,6 +51,7 @@ type Limits struct {
 	LogBytes      int           // 1 MiB
 	TableElements int           // 100,000 over all tables
 	OpenFiles     int           // 64
+	VarBytes      int           // 1 MiB for all of an Extism plugin's vars
 	Instances     int           // calls that run at once; 8 for each core, and at least 32
 	Keyed         int           // per_run or per_principal instances kept; 256
 }
@@ -62,6 +69,7 @@ func (l Limits) withDefaults() (Limits, error) {
 		{"log_bytes", int64(l.LogBytes), math.MaxInt64},
 		{"table_elements", int64(l.TableElements), maxTableElements},
 		{"open_files", int64(l.OpenFiles), math.MaxInt32},
+		{"var_bytes", int64(l.VarBytes), math.MaxInt32},
 		{"instances", int64(l.Instances), math.MaxInt32},
 		{"keyed_instances", int64(l.Keyed), math.MaxInt32},
 	} {
@@ -73,7 +81,7 @@ func (l Limits) withDefaults() (Limits, error) {
 		}
 	}
 	return Limits{
-		Timeout:       cmp.Or(l.Timeout, 5*time.Second),
+		Timeout:       cmp.Or(l.Timeout, DefaultTimeout),
 		MemoryMB:      cmp.Or(l.MemoryMB, 64),
 		Fuel:          l.Fuel,
 		OutputBytes:   cmp.Or(l.OutputBytes, 8<<20),
@@ -81,6 +89,7 @@ func (l Limits) withDefaults() (Limits, error) {
 		LogBytes:      cmp.Or(l.LogBytes, 1<<20),
 		TableElements: cmp.Or(l.TableElements, 100_000),
 		OpenFiles:     cmp.Or(l.OpenFiles, 64),
+		VarBytes:      cmp.Or(l.VarBytes, DefaultVarBytes),
 		Instances:     cmp.Or(l.Instances, max(32, 8*runtime.GOMAXPROCS(0))),
 		Keyed:         cmp.Or(l.Keyed, 256),
 	}, nil
@@ -100,6 +109,12 @@ type Mount struct {
 	QuotaBytes int64 // what one call may write; 64 MiB if zero
 }
 
+// Linked is a module that others import by its name. It has a memory of its own and shares all else, limits included.
+type Linked struct {
+	Name string
+	Wasm []byte
+}
+
 // Spec is a module and the terms on which it runs.
 type Spec struct {
 	Name     string // for messages, and a command's argv[0]
@@ -111,6 +126,9 @@ type Spec struct {
 	Args     []string // a command's arguments after its name
 	Env      map[string]string
 	Instance string // PerCall if empty
+	// Linked are modules whose exports Wasm, and they themselves, may import.
+	Linked []Linked
+	Extism ExtismSpec
 
 	// Log receives what the guest prints while it initialises or describes itself.
 	Log func(stream string, text []byte)
@@ -123,8 +141,12 @@ type Spec struct {
 
 // Call is one invocation.
 type Call struct {
-	// Request is the host's frame, or a command's stdin.
+	// Request is the host's frame, a command's stdin, or an Extism plugin's input.
 	Request []byte
+	// Export is the function of an Extism plugin to run.
+	Export string
+	// Extism, if not nil, serves such a plugin's requests, on the terms of OnCall.
+	Extism ExtismHost
 	// OnCall answers the guest's `call`. It owns frame, may invoke any plugin with ctx, and must return
 	// when ctx ends. An error ends the invocation, which returns it wrapped.
 	OnCall func(ctx context.Context, frame []byte) ([]byte, error)
@@ -151,7 +173,9 @@ type FuelBudget interface {
 
 // Result is an invocation's reply and what it used. Usage is filled in on failure too.
 type Result struct {
-	Reply       []byte
+	Reply []byte
+	// Declined is set in place of Reply when an Extism plugin answers with an error, which is no fault of its own.
+	Declined    *Declined
 	Fuel        int64
 	MemoryBytes int64
 }

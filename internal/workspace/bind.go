@@ -140,6 +140,9 @@ func (l *loader) bindTool(ctx context.Context, name string, t *config.Tool) []*g
 		tool.Handler = plugin.Command{Module: m}
 		return []*gateway.Tool{tool}
 	}
+	if ref.Kind == config.RefExtism {
+		return l.bindExtism(tool, m, loaded)
+	}
 	info, ok := l.pickTool(name, t, loaded.description)
 	if !ok || !l.adopt(tool, info) {
 		return nil
@@ -169,14 +172,18 @@ func (l *loader) pickTool(name string, t *config.Tool, d *abi.Description) (abi.
 	return abi.ToolInfo{}, false
 }
 
+func (l *loader) warnAction(tool *gateway.Tool, info abi.ToolInfo) {
+	t, harm := tool.Entry, []abi.Action{abi.ActionRead, abi.ActionWrite, abi.ActionIrreversible}
+	if t.Has("action") && slices.Index(harm, info.Action) > slices.Index(harm, t.Action) {
+		l.report.Warn(t.At("action"), "tool %s is listed as %s, and its plugin calls it %s", tool.Name, t.Action, info.Action)
+	}
+}
+
 // adopt takes a tool's description and schemas from its plugin where the entry gives none.
 func (l *loader) adopt(tool *gateway.Tool, info abi.ToolInfo) bool {
 	t := tool.Entry
 	tool.Description = cmp.Or(tool.Description, info.Description)
-	harm := []abi.Action{abi.ActionRead, abi.ActionWrite, abi.ActionIrreversible}
-	if t.Has("action") && slices.Index(harm, info.Action) > slices.Index(harm, t.Action) {
-		l.report.Warn(t.At("action"), "tool %s is listed as %s, and its plugin calls it %s", tool.Name, t.Action, info.Action)
-	}
+	l.warnAction(tool, info)
 	ok := true
 	compile := func(key string, into **schema.Schema, source map[string]any) {
 		if t.Has(key) || source == nil {

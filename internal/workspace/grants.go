@@ -47,7 +47,9 @@ func (l *loader) exposes(host string, write bool) string {
 		guarded[config.FileName], guarded[StacksDir] = config.FileName, "the stacks"
 		for _, entry := range l.plugins() {
 			if entry.Target.IsModule() {
-				guarded[entry.Target.Name] = "the module " + entry.Target.Name
+				for _, file := range l.moduleFiles(entry.Target.Name) {
+					guarded[file] = "the module " + entry.Target.Name
+				}
 			}
 		}
 	}

@@ -18,6 +18,7 @@ import (
 	"github.com/lamina-run/lamina/internal/conf"
 	"github.com/lamina-run/lamina/internal/config"
 	"github.com/lamina-run/lamina/internal/egress"
+	"github.com/lamina-run/lamina/internal/extism"
 	"github.com/lamina-run/lamina/internal/jsonv"
 	"github.com/lamina-run/lamina/internal/plugin"
 	"github.com/lamina-run/lamina/internal/sandbox"
@@ -28,6 +29,8 @@ import (
 type moduleFile struct {
 	wasm   []byte
 	digest string
+	// manifest is nil unless the file is one. Then wasm is its main module, and digest covers them all.
+	manifest *extism.Manifest
 }
 
 // module is a moduleFile in the sandbox. Entries that give it the same terms share one.
@@ -36,6 +39,8 @@ type module struct {
 	digest      string
 	sandbox     string
 	description *abi.Description
+	// listTools asks an MCP-style plugin, once, and only if an entry needs to know.
+	listTools func() ([]abi.ToolInfo, error)
 }
 
 func (m *module) version() string {
@@ -69,14 +74,24 @@ func (l *loader) use(ctx context.Context, name string, place conf.Place, entry *
 	}
 	var loaded *module
 	if err == nil {
-		loaded, err = l.loadModule(ctx, file, l.spec(entry, mounts), name+" at "+pos.String())
+		loaded, err = l.loadModule(ctx, file, l.spec(entry, mounts, settings, file), name+" at "+pos.String())
 	}
-	if err != nil {
+	if faults, ok := errors.AsType[conf.Faults](err); ok {
+		for _, f := range faults {
+			l.report.Fault(f.Pos, "%s", f.Message)
+		}
+		return nil, nil
+	} else if err != nil {
 		l.report.Fault(pos, "%s: %s", ref.Name, strings.TrimPrefix(err.Error(), ref.Name+": "))
 		return nil, nil
 	}
 	l.warnUngranted(name, pos, entry.Grants, loaded.description)
-	client := egress.New(egress.Options{Plugin: name, Grants: grants, Secrets: l.secrets, ResponseBytes: entry.Limits.ResponseBytes})
+	responseBytes := entry.Limits.ResponseBytes
+	if file.manifest != nil {
+		l.warnWishes(name, pos, entry.Grants, file.manifest.Wishes())
+		responseBytes = file.manifest.ResponseBytes(responseBytes)
+	}
+	client := egress.New(egress.Options{Plugin: name, Grants: grants, Secrets: l.secrets, ResponseBytes: responseBytes})
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.gen.clients = append(l.gen.clients, client)
@@ -88,7 +103,7 @@ func (l *loader) use(ctx context.Context, name string, place conf.Place, entry *
 
 func (l *loader) readModule(name string) (*moduleFile, error) {
 	return once(l, l.files, path.Clean(name), func() (*moduleFile, error) {
-		wasm, err := textfile.ReadBytes(l.path(name), l.config.Limits.ModuleBytes)
+		file, err := readModuleFile(l.path(name), name, l.config.Limits.ModuleBytes)
 		if _, tooLarge := errors.AsType[*textfile.TooLargeError](err); tooLarge {
 			return nil, fmt.Errorf("%w (limits.module_bytes)", err)
 		} else if errors.Is(err, fs.ErrNotExist) {
@@ -96,10 +111,29 @@ func (l *loader) readModule(name string) (*moduleFile, error) {
 		} else if err != nil {
 			return nil, err
 		}
-		file := &moduleFile{wasm: wasm, digest: jsonv.DigestBytes(wasm)}
 		l.note("module "+path.Clean(name), file.digest)
 		return file, nil
 	})
+}
+
+func readModuleFile(osPath, name string, limit int64) (*moduleFile, error) {
+	if !extism.IsManifest(name) {
+		wasm, err := textfile.ReadBytes(osPath, limit)
+		return &moduleFile{wasm: wasm, digest: jsonv.DigestBytes(wasm)}, err
+	}
+	manifest, err := extism.Read(osPath, name, limit)
+	if err != nil {
+		return nil, err
+	}
+	return &moduleFile{manifest.Main, manifest.Digest, manifest}, nil
+}
+
+// moduleFiles lists the files that hold a ref's code: its own, and those that a manifest names.
+func (l *loader) moduleFiles(name string) []string {
+	if file, err := l.readModule(name); err == nil && file.manifest != nil {
+		return append([]string{name}, file.manifest.Files...)
+	}
+	return []string{name}
 }
 
 func (l *loader) missingHint(name string) string {
@@ -109,14 +143,14 @@ func (l *loader) missingHint(name string) string {
 	var siblings []string
 	entries, _ := os.ReadDir(filepath.Dir(l.path(name))) // A folder that cannot be read has nothing to suggest.
 	for _, entry := range entries {
-		if strings.HasSuffix(entry.Name(), ".wasm") {
+		if strings.HasSuffix(entry.Name(), ".wasm") || extism.IsManifest(name) && extism.IsManifest(entry.Name()) {
 			siblings = append(siblings, path.Join(path.Dir(name), entry.Name()))
 		}
 	}
 	return cmp.Or(conf.Suggest(name, siblings), "; paths start from the workspace, and `lamina plugin build` builds the sources in plugins/")
 }
 
-func (l *loader) spec(entry *config.Plugin, mounts []sandbox.Mount) sandbox.Spec {
+func (l *loader) spec(entry *config.Plugin, mounts []sandbox.Mount, settings map[string]any, file *moduleFile) sandbox.Spec {
 	own, all := entry.Limits, l.config.Limits
 	spec := sandbox.Spec{
 		Name: entry.Target.Name, Format: formats[entry.Target.Kind], Engine: cmp.Or(entry.Engine, l.config.Engine, sandbox.EngineWazero),
@@ -126,10 +160,17 @@ func (l *loader) spec(entry *config.Plugin, mounts []sandbox.Mount) sandbox.Spec
 			Timeout: l.timeout(entry), MemoryMB: cmp.Or(own.MemoryMB, all.PluginMemoryMB), Fuel: own.Fuel,
 			OutputBytes: cmp.Or(own.OutputBytes, all.FrameBytes), HostCalls: cmp.Or(own.HostCalls, all.HostCalls),
 			LogBytes: own.LogBytes, TableElements: own.TableElements, OpenFiles: own.OpenFiles, Instances: own.Instances, Keyed: own.KeyedInstances,
+			VarBytes: own.VarBytes,
 		},
 	}
 	if own.BreakerFaults != nil {
 		spec.BreakerThreshold = cmp.Or(*own.BreakerFaults, -1)
+	}
+	if spec.Format == sandbox.FormatExtism {
+		spec.Extism = l.extismSpec(entry, settings)
+	}
+	if file.manifest != nil {
+		file.manifest.Tighten(&spec)
 	}
 	return spec
 }
@@ -140,7 +181,12 @@ func (l *loader) loadModule(ctx context.Context, file *moduleFile, spec sandbox.
 		key += " " + entry // An instance that keeps state is never shared between entries.
 	}
 	return once(l, l.modules, key, func() (*module, error) {
-		spec.Wasm = file.wasm
+		if spec.Wasm = file.wasm; file.manifest != nil {
+			if spec.Format != sandbox.FormatExtism {
+				return nil, errors.New("this is an Extism manifest: start its ref with extism:") //nolint:revive,staticcheck // The colon is part of a name.
+			}
+			spec.Linked = file.manifest.Linked
+		}
 		p, err := l.Sandbox.Load(ctx, spec)
 		if err != nil {
 			return nil, err
@@ -151,6 +197,7 @@ func (l *loader) loadModule(ctx context.Context, file *moduleFile, spec sandbox.
 		}
 		l.mu.Unlock()
 		m := &module{plugin: p, digest: file.digest, sandbox: spec.Engine + "/" + spec.Instance}
+		m.listTools = sync.OnceValues(func() ([]abi.ToolInfo, error) { return plugin.MCPVersion(p).List(ctx, p, l.secrets) })
 		if spec.Format == sandbox.FormatLamina {
 			m.description, err = plugin.Describe(ctx, p)
 		}
