@@ -3,7 +3,6 @@
 package sdk
 
 import (
-	"io/fs"
 	"os"
 	"runtime"
 	"unsafe"
@@ -43,7 +42,7 @@ func handle(length uint32) {
 		notServed()
 		return
 	}
-	reply(served.Handle(Host{Call: call, Dir: func(path string) fs.FS { return os.DirFS(path) }}, pending(length)))
+	reply(served.Handle(Host{Call: call, Dir: os.DirFS}, pending(length)))
 }
 
 //go:wasmexport lamina_v1_describe

@@ -18,7 +18,9 @@ import (
 	"github.com/lamina-run/lamina/internal/trace"
 )
 
-func TestHTTPGoesOnlyWhereItIsGranted(t *testing.T) {
+func TestHTTPGoesOnlyWhereItIsGranted(t *testing.T) { onEachEngine(t, httpUnderGrants) }
+
+func httpUnderGrants(t *testing.T, engine string) {
 	const secret = "s3cr3t-value-0123"
 	t.Setenv("LAMINA_TEST_TOKEN", secret)
 	serve := func(h http.HandlerFunc) (url, host string) {
@@ -54,7 +56,7 @@ func TestHTTPGoesOnlyWhereItIsGranted(t *testing.T) {
 			_, _ = io.Copy(w, r.Body)
 		}
 	})
-	w := scripted(t, fmt.Sprintf(`
+	w := scripted(t, engine, fmt.Sprintf(`
 principals:
   local: {tools: [t.*]}
   thrifty: {tools: [t.*], max_egress_bytes: 300}

@@ -12,6 +12,7 @@ import (
 
 	"github.com/lamina-run/lamina/internal/failure"
 	ht "github.com/lamina-run/lamina/internal/hosttest"
+	"github.com/lamina-run/lamina/internal/sandbox"
 	"github.com/lamina-run/lamina/internal/trace"
 	"github.com/lamina-run/lamina/internal/wasmtest"
 )
@@ -99,19 +100,28 @@ func TestSessionRulesStopARepeatedOrLateCall(t *testing.T) {
 	}
 }
 
-func scripted(t *testing.T, config string, more ht.Files) *ht.Workspace {
+// onEachEngine runs a test on every engine that is built in.
+func onEachEngine(t *testing.T, test func(t *testing.T, engine string)) {
+	for _, engine := range sandbox.Engines() {
+		t.Run(engine, func(t *testing.T) { test(t, engine) })
+	}
+}
+
+func scripted(t *testing.T, engine, config string, more ht.Files) *ht.Workspace {
 	t.Helper()
-	files := ht.Files{"lamina.yaml": config, "s.wasm": string(wasmtest.Go(t, "testdata/guests/scripted"))}
+	files := ht.Files{"lamina.yaml": "engine: " + engine + config, "s.wasm": string(wasmtest.Go(t, "testdata/guests/scripted"))}
 	for name, content := range more {
 		files[name] = content
 	}
 	return ht.Open(t, files)
 }
 
-func TestAWasmToolUnderTheGateway(t *testing.T) {
+func TestAWasmToolUnderTheGateway(t *testing.T) { onEachEngine(t, toolUnderTheGateway) }
+
+func toolUnderTheGateway(t *testing.T, engine string) {
 	const secret = "s3cr3t-value-0123"
 	t.Setenv("LAMINA_TEST_TOKEN", secret)
-	w := scripted(t, `
+	w := scripted(t, engine, `
 principals:
   local: {tools: [t.*]}
   other: {tools: [t.*]}
@@ -134,7 +144,9 @@ policy: [{id: frozen, when: "input.?body.orValue('') == 'frozen'", effect: restr
 
 	t.Run("its schema comes from its struct", func(t *testing.T) {
 		w := w.In(t)
-		w.Run("t.plain", `{"spin":"maybe"}`).Fails(failure.Arguments, "at /spin")
+		r := w.Run("t.plain", `{"spin":"maybe"}`)
+		r.Fails(failure.Arguments, "at /spin")
+		assert.Contains(t, r.Text(), `"sandboxProfile":"`+engine+`/per_call"`)
 	})
 	t.Run("memory is clean unless the entry says otherwise", func(t *testing.T) {
 		w := w.In(t)

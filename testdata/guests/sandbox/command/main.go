@@ -13,5 +13,5 @@ func main() {
 	if err != nil {
 		panic(err)
 	}
-	os.Stdout.WriteString(ops.Run(string(script)))
+	_, _ = os.Stdout.WriteString(ops.Run(string(script)))
 }

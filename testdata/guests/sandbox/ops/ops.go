@@ -149,7 +149,7 @@ func edit(name string, flags int, change func(*os.File) (int, error)) (string, e
 	if err != nil {
 		return "", err
 	}
-	defer f.Close()
+	defer func() { _ = f.Close() }()
 	_, err = change(f)
 	return "ok", err
 }

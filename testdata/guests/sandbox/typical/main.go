@@ -85,9 +85,9 @@ func work(name string) (result int) {
 		var out bytes.Buffer
 		w, _ := flate.NewWriter(&out, flate.BestCompression)
 		for range 10 {
-			w.Write(buffer[:])
+			_, _ = w.Write(buffer[:])
 		}
-		w.Close()
+		_ = w.Close()
 		result = out.Len()
 	case "fib":
 		result = fib(32)
