@@ -164,14 +164,13 @@ func (s *extismSession) enter(inv *invocation) ([]byte, error) {
 	return append([]byte{}, output...), nil
 }
 
-// alloc charges for a block before it is made.
+// alloc charges by the length asked for, whether the block is new or used again.
 func (s *extismSession) alloc(inv *invocation, length uint64) (uint64, error) {
-	return s.memory.Alloc(length, func(more int64) error {
-		if err := inv.instance.admit(more, s.memory.Size()+more); err != nil {
-			return err
-		}
-		return inv.charge(more / bytesPerFuel)
-	})
+	offset, err := s.memory.Alloc(length, func(more int64) error { return inv.instance.admit(more, s.memory.Size()+more) })
+	if err != nil {
+		return 0, err
+	}
+	return offset, inv.charge(int64(length / bytesPerFuel))
 }
 
 // put copies data into a new block.
@@ -182,7 +181,7 @@ func (s *extismSession) put(inv *invocation, data []byte) (uint64, error) {
 	}
 	block, _ := s.memory.Span(offset, uint64(len(data)))
 	copy(block, data)
-	return offset, inv.charge(int64(len(data)) / bytesPerFuel)
+	return offset, nil
 }
 
 // get returns a block, which is valid until the next is made, and charges for reading it.

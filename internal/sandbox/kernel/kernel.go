@@ -7,6 +7,7 @@ package kernel
 
 import (
 	"cmp"
+	"maps"
 	"math/bits"
 	"slices"
 )
@@ -20,8 +21,8 @@ const (
 	// reuseFrom is the size from which freed blocks are used again. Extism's kernel also does so only once its
 	// first MiB is full, and PDKs have come to rely on it: some read a block after freeing it, or free it twice.
 	reuseFrom = 1 << 20
-	// MaxBlock is more than any limit admits, and keeps sums from overflowing.
-	MaxBlock = 1 << 40
+	// maxBlock is more than any limit admits, and keeps sums from overflowing.
+	maxBlock = 1 << 40
 )
 
 type block struct {
@@ -33,33 +34,29 @@ type block struct {
 type Memory struct {
 	bytes  []byte  // from base on
 	blocks []block // by offset
-	// freed holds places in blocks, by the number of bits in their room.
-	freed map[int][]int
+	// freed holds places in blocks, by their room.
+	freed map[int64][]int
 }
 
 // Size is what the memory takes up in the host.
 func (m *Memory) Size() int64 { return int64(len(m.bytes)) + blockCost*int64(len(m.blocks)) }
 
-// Alloc returns a block's offset, which is 0 for no bytes. If the memory has to grow, admit is first told by how much.
+// Alloc returns a block's offset, which is 0 for no bytes. The memory grows only if admit allows that many more.
 func (m *Memory) Alloc(length uint64, admit func(more int64) error) (uint64, error) {
 	if length == 0 {
 		return 0, nil
 	}
-	// The spare word is for a guest that reads the last bytes as a whole word from an odd offset.
-	room := int64(min(length, MaxBlock)+2*word-1) &^ (word - 1)
-	if len(m.bytes) >= reuseFrom {
-		if b := m.reuse(room); b != nil {
-			b.length = int(length)
-			return uint64(b.at), nil
-		}
+	room := roomFor(length)
+	if len(m.bytes) >= reuseFrom && len(m.freed[room]) > 0 {
+		return m.reuse(room, length), nil
 	}
 	if err := admit(room + blockCost); err != nil {
-		b := m.reuse(room)
-		if b == nil {
-			return 0, err
+		for _, larger := range slices.Sorted(maps.Keys(m.freed)) {
+			if larger >= room && len(m.freed[larger]) > 0 {
+				return m.reuse(larger, length), nil
+			}
 		}
-		b.length = int(length)
-		return uint64(b.at), nil
+		return 0, err
 	}
 	at := base + len(m.bytes)
 	m.bytes = append(m.bytes, make([]byte, room)...)
@@ -67,20 +64,19 @@ func (m *Memory) Alloc(length uint64, admit func(more int64) error) (uint64, err
 	return uint64(at), nil
 }
 
-// reuse takes the oldest freed block of the smallest class that has one large enough at its head.
-func (m *Memory) reuse(room int64) *block {
-	first := bits.Len64(uint64(room))
-	for class := first; class <= first+2; class++ {
-		if queue := m.freed[class]; len(queue) > 0 {
-			if b := &m.blocks[queue[0]]; int64(b.room) >= room {
-				m.freed[class] = queue[1:]
-				return b
-			}
-			// One that is too small must not hide those behind it for ever.
-			m.freed[class] = append(queue[1:], queue[0])
-		}
-	}
-	return nil
+// roomFor rounds up to one of eight sizes for each doubling, so that freed blocks fit later ones.
+// It adds a word, for a guest that reads a block's last bytes as a whole one.
+func roomFor(length uint64) int64 {
+	length = min(length, maxBlock)
+	step := max(word, uint64(1)<<bits.Len64(length)>>4)
+	return int64((length+step-1)&^(step-1) + word)
+}
+
+// reuse takes the block of that room that was freed longest ago.
+func (m *Memory) reuse(room int64, length uint64) uint64 {
+	b := &m.blocks[m.freed[room][0]]
+	b.length, m.freed[room] = int(length), m.freed[room][1:]
+	return uint64(b.at)
 }
 
 func (m *Memory) find(offset uint64) (int, bool) {
@@ -94,10 +90,10 @@ func (m *Memory) Free(offset uint64) {
 		return
 	}
 	if m.freed == nil {
-		m.freed = map[int][]int{}
+		m.freed = map[int64][]int{}
 	}
-	class := bits.Len(uint(m.blocks[i].room))
-	m.blocks[i].length, m.freed[class] = 0, append(m.freed[class], i)
+	room := int64(m.blocks[i].room)
+	m.blocks[i].length, m.freed[room] = 0, append(m.freed[room], i)
 }
 
 // Block returns a block's bytes, which are valid until the next Alloc. There are none for 0 or a
