@@ -49,6 +49,9 @@ func (a *app) printInspection(m *host.Inspection) error {
 	if m.Linked != nil {
 		t.row("links", list(m.Linked))
 	}
+	if m.Unlisted != "" {
+		t.row("offers", "not known, since with no settings or grants "+m.Unlisted)
+	}
 	for _, export := range m.Callable {
 		t.row("offers", "the export #"+export)
 	}

@@ -180,6 +180,10 @@ func TestInspectShowsWhatAPluginOffers(t *testing.T) {
 	require.NoError(t, err)
 	require.Subset(t, found.Callable, []string{"echo", "setting"})
 
+	found, err = host.Inspect(t.Context(), dir, "mcp.wasm")
+	require.NoError(t, err)
+	require.Contains(t, found.Unlisted, "its list_tools did not list its tools")
+
 	found, err = host.Inspect(t.Context(), dir, "mcp.json")
 	require.NoError(t, err)
 	require.EqualValues(t, 2, found.MCP)

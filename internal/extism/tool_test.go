@@ -198,7 +198,7 @@ func TestARefThatNamesNoExportIsGuided(t *testing.T) {
 		"ref: 'wasi:p.wasm'":         "start its ref with extism:",
 		"ref: 'wasm:m.json'":         "this is an Extism manifest",
 		"ref: 'extism:n.json'":       `there is no such file; did you mean "m.json"?`,
-		"ref: 'extism:mcp.wasm#tiem', " + listing(`{"name":"time"}`): `mcp.wasm has no tool "tiem"; did you mean "time"?`,
+		"ref: 'extism:mcp.wasm#tima', " + listing(`{"name":"time"}`): `mcp.wasm has no tool "tima"; did you mean "time"?`,
 	} {
 		files["lamina.yaml"] = workspace("wazero", "\n  t.x: {"+entry+"}")
 		_, err := ht.Load(t, files)

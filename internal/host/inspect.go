@@ -35,6 +35,8 @@ type Inspection struct {
 	MCP      plugin.MCP `json:"mcp,omitempty"`
 	Callable []string   `json:"callable,omitempty"`
 	Linked   []string   `json:"linked,omitempty"`
+	// Unlisted says why an MCP-style plugin gave no list of tools.
+	Unlisted string `json:"unlisted,omitempty"`
 }
 
 // FindModule returns the file that a user means by name: a path, or a plugin of the workspace in dir.
@@ -87,8 +89,10 @@ func inspect(ctx context.Context, dir string, spec sandbox.Spec) (*Inspection, e
 		}
 	}
 	if info.Format != sandbox.FormatWASI {
+		var startup plugin.Startup
+		spec.Log = startup.Log
 		if err := found.describe(ctx, dir, spec); err != nil {
-			return nil, err
+			return nil, startup.Explain(err, func(text string) string { return text }) // It was given no secret.
 		}
 	}
 	name := path
@@ -132,6 +136,10 @@ func (found *Inspection) describe(ctx context.Context, dir string, spec sandbox.
 		return nil
 	}
 	found.Description = cmp.Or(found.Description, &abi.Description{})
-	found.Description.Tools, err = found.MCP.List(ctx, p, nil)
-	return err
+	// A plugin may need its settings to list its tools, and its pin is of use all the same.
+	var unlisted error
+	if found.Description.Tools, unlisted = found.MCP.List(ctx, p, nil); unlisted != nil {
+		found.Unlisted = unlisted.Error()
+	}
+	return ctx.Err()
 }

@@ -22,7 +22,7 @@ func laminaConvention() convention {
 	return convention{
 		check:        checkLamina,
 		imports:      abiImport,
-		initializers: func(m *wasm.Module) ([]string, error) { return firstOf(m, exportInitialize) },
+		initializers: func(m *wasm.Module, _ bool) ([]string, error) { return firstOf(m, exportInitialize) },
 		newSession:   func() session { return &abiSession{} },
 	}
 }

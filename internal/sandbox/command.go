@@ -12,7 +12,7 @@ const exportCommand = "_start"
 func commandConvention() convention {
 	return convention{
 		check:        func(m *wasm.Module) error { return checkExport(m, exportCommand, wasm.Sig("", ""), true) },
-		initializers: func(*wasm.Module) ([]string, error) { return nil, nil },
+		initializers: func(*wasm.Module, bool) ([]string, error) { return nil, nil },
 		stateless:    true,
 		newSession:   func() session { return &commandSession{} },
 	}

@@ -54,8 +54,8 @@ func extismConvention(spec ExtismSpec) convention {
 	return convention{
 		check:   checkExtism,
 		imports: extismImport,
-		initializers: func(m *wasm.Module) ([]string, error) {
-			if _, command := m.Func(exportCommand); command && spec.Command {
+		initializers: func(m *wasm.Module, main bool) ([]string, error) {
+			if main && (spec.Command || slices.Equal(extismEntries(m), []string{exportCommand})) {
 				return nil, nil
 			}
 			return extismInitializers(m)

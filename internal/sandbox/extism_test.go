@@ -129,6 +129,18 @@ func TestAPluginThatExitedIsNotEnteredAgain(t *testing.T) {
 	})
 }
 
+func TestConstructorsRunOnceHoweverAPluginIsEntered(t *testing.T) {
+	const report = "i64.const 1 call $alloc local.tee 0 i32.const 0 i32.load8_u i32.const 48 i32.add call $store_u8 local.get 0 call $output"
+	constructors := wasmtest.Func{Name: exportConstructors, Body: "i32.const 0 i32.const 0 i32.load i32.const 1 i32.add i32.store"}
+	const start = "call $" + exportConstructors + " " + report
+	onEngines(t, func(t *testing.T, r rig) {
+		both, only := wasmtest.Extism(exportCommand, start, "run", report).With(constructors), wasmtest.Extism(exportCommand, start).With(constructors)
+		require.Equal(t, "1", r.call(r.load(both, Spec{}), Call{Export: "run"}))
+		require.Equal(t, "1", r.call(r.load(both, Spec{Extism: ExtismSpec{Command: true}}), Call{Export: exportCommand}))
+		require.Equal(t, "1", r.call(r.load(only, Spec{}), Call{Export: exportCommand}))
+	})
+}
+
 // linkedGuest is a main module that reaches the library "deep" through "lib". Each has a page of memory.
 func linkedGuest(deep string) (wasmtest.Module, []Linked) {
 	main := wasmtest.Extism("run", "i64.const 1 call $alloc local.tee 0 i32.const 48 call $relay call $store_u8 local.get 0 call $output")

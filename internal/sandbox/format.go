@@ -14,7 +14,7 @@ type convention struct {
 	// imports finds one of the format's host functions. It may be nil.
 	imports func(wasm.Import) (hostFunc, bool)
 	// initializers lists the exports to run before the snapshot. They are given zeros for arguments.
-	initializers func(*wasm.Module) ([]string, error)
+	initializers func(m *wasm.Module, main bool) ([]string, error)
 	// stateless says that the guest cannot be entered twice without a restore.
 	stateless bool
 	// newSession returns the format's state for an instance that has not been initialised.

@@ -100,7 +100,7 @@ func (p *program) bind(s *source) (err error) {
 			return s.blame(err)
 		}
 	}
-	if u.initializers, err = p.convention.initializers(s.parsed); err != nil {
+	if u.initializers, err = p.convention.initializers(s.parsed, s.Name == ""); err != nil {
 		return s.blame(err)
 	}
 	if s.parsed.HasStart {
