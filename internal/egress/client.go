@@ -185,6 +185,9 @@ func (c *Client) send(ctx context.Context, caller *gateway.Caller, h *hop, targe
 			return none, f
 		}
 		req.Header.Set(g.header, g.prefix+value)
+		// An echo of the secret could otherwise be fetched in pieces, none of which is recognised.
+		req.Header.Del("Range")
+		req.Header.Del("If-Range")
 	}
 	size := int64(len(target)+len(h.body)) + headerBytes(h.header)
 	if f := caller.SpendEgress(size); f != nil {

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -21,7 +22,7 @@ import (
 func TestHTTPGoesOnlyWhereItIsGranted(t *testing.T) { onEachEngine(t, httpUnderGrants) }
 
 func httpUnderGrants(t *testing.T, engine string) {
-	const secret = "s3cr3t-value-0123"
+	const secret = "s3cr3t/value-0123"
 	t.Setenv("LAMINA_TEST_TOKEN", secret)
 	serve := func(h http.HandlerFunc) (url, host string) {
 		s := httptest.NewServer(h)
@@ -42,6 +43,8 @@ func httpUnderGrants(t *testing.T, engine string) {
 		case "/auth":
 			w.Header().Set("X-Echo", r.Header.Get("Authorization"))
 			fmt.Fprintf(w, "%t %s %s ", r.Header.Get("Authorization") == "Bearer "+secret, r.Host, r.Header.Get("Authorization"))
+		case "/part":
+			http.ServeContent(w, r, "", time.Time{}, strings.NewReader(strings.ReplaceAll(r.Header.Get("Authorization"), "/", `\/`)))
 		case "/big":
 			w.Header().Set("Content-Encoding", "gzip")
 			z := gzip.NewWriter(w)
@@ -86,6 +89,7 @@ policy: [{id: frozen, when: "input.?body.orValue('') == 'frozen'", effect: restr
 		"a redirect drops secrets":  {args: `"url":"` + api + `/go?to=` + second + `","headers":{"X-Key":"k"}`, want: "second got []", hops: 2},
 		"endless redirects":         {args: `"url":"` + api + `/loop"`, want: "redirected more than 5", hops: 6},
 		"the secret is not seen":    {args: `"url":"` + api + `/auth","headers":{"Host":"other","Authorization":"mine"}`, want: "true " + apiHost + " Bearer [REDACTED:secret] Bearer [REDACTED:secret]"},
+		"nor in pieces or escaped":  {args: `"url":"` + api + `/part","headers":{"Range":"bytes=0-14"}`, want: `"text":"Bearer [REDACTED:secret]"`},
 		"a header cannot split":     {args: `"url":"` + api + `","headers":{"X-A":"a\r\nX-B: b"}`, want: "invalid header"},
 		"too large once unpacked":   {args: `"url":"` + api + `/big"`, want: "limits.response_bytes"},
 		"the egress budget":         {as: "thrifty", args: `"url":"` + api + `","method":"POST","body":"` + strings.Repeat("x", 400) + `"`, want: "principals.thrifty.max_egress_bytes"},

@@ -37,7 +37,8 @@ func appendForms(forms []string, secret string) []string {
 		enc := json.NewEncoder(&quoted)
 		enc.SetEscapeHTML(html)
 		if enc.Encode(secret) == nil {
-			forms = append(forms, quoted.String()[1:quoted.Len()-len("\"\n")])
+			text := quoted.String()[1 : quoted.Len()-len("\"\n")]
+			forms = append(forms, text, strings.ReplaceAll(text, "/", `\/`))
 		}
 	}
 	for _, enc := range []*base64.Encoding{base64.StdEncoding, base64.URLEncoding} {

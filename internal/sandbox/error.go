@@ -42,14 +42,23 @@ type Error struct {
 	cause error
 	// excused marks a failure that is not the plugin's doing, which the breaker ignores.
 	excused bool
+	// logged marks one that the guest's own output may explain.
+	logged bool
 }
 
 func (e *Error) Error() string {
-	if e.Plugin == "" {
-		return "the plugin " + e.text
+	text := e.text
+	if e.logged {
+		text += "; what it printed is in its log"
 	}
-	return "plugin " + e.Plugin + " " + e.text
+	if e.Plugin == "" {
+		return "the plugin " + text
+	}
+	return "plugin " + e.Plugin + " " + text
 }
+
+// Predicate says what the plugin did, for a caller that names it and shows its log itself.
+func (e *Error) Predicate() string { return e.text }
 
 // Unwrap returns OnCall's error or the context's, if one of them is the cause.
 func (e *Error) Unwrap() error { return e.cause }

@@ -64,6 +64,10 @@ func (inv *invocation) within(ctx context.Context, in *instance, work func() ([]
 	reply, err := work()
 
 	result := Result{Fuel: inv.granted - in.vm.Fuel() + inv.owed, MemoryBytes: in.memoryBytes()}
+	if _, trapped := errors.AsType[engine.Trap](err); trapped {
+		// A loop may have kept the counter in a register, so what is left of the slice is not known.
+		result.Fuel = max(result.Fuel, inv.granted)
+	}
 	if inv.fuelLimit > 0 {
 		result.Fuel = min(result.Fuel, inv.fuelLimit) // the charge that went over bought nothing
 	}
@@ -94,10 +98,10 @@ func (inv *invocation) explain(err error) *Error {
 	switch {
 	case trap == engine.TrapStack:
 		return fault(KindStack, "overflowed its call stack")
-	case trapped && inv.logged > 0:
-		return fault(KindTrap, "trapped: %s; what it printed is in its log", trap)
 	case trapped:
-		return fault(KindTrap, "trapped: %s", trap)
+		e := fault(KindTrap, "trapped: %s", trap)
+		e.logged = inv.logged > 0
+		return e
 	case errors.Is(err, wasi.ErrBadPointer):
 		return badPointer()
 	}
@@ -108,8 +112,8 @@ func (inv *invocation) explain(err error) *Error {
 }
 
 func exitError(status wasi.Exit) *Error {
-	e := fault(KindExit, "exited with status %d; what it printed is in its log", uint32(status))
-	e.ExitCode = uint32(status)
+	e := fault(KindExit, "exited with status %d", uint32(status))
+	e.ExitCode, e.logged = uint32(status), true
 	return e
 }
 

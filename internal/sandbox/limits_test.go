@@ -320,3 +320,14 @@ func TestInitialisationIsLimitedToo(t *testing.T) {
 		require.Empty(t, h.modules, "a failed load keeps nothing")
 	})
 }
+
+func TestFuelBurntBeforeATrapIsPaidFor(t *testing.T) {
+	const burn = "i32.const 100000 local.set 1 loop local.get 1 i32.const 1 i32.sub local.tee 1 br_if 0 end "
+	onEngines(t, func(t *testing.T, r rig) {
+		whole, err := r.load(wasmtest.Plugin(burn+replyEmpty), Spec{}).Invoke(t.Context(), Call{})
+		require.NoError(t, err)
+		budget := &tank{2 * whole.Fuel}
+		r.fails(r.load(wasmtest.Plugin(burn+"unreachable"), Spec{}), Call{Budget: budget}, KindTrap)
+		require.LessOrEqual(t, budget.left, whole.Fuel)
+	})
+}

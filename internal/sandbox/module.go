@@ -97,7 +97,7 @@ func (h *Host) compile(ctx context.Context, eng engine.Engine, key moduleKey, pa
 		err = eng.Validate(ctx, parsed.Bare())
 	}
 	if err != nil {
-		return nil, fmt.Errorf("the module is not valid: %w", err)
+		return nil, fmt.Errorf("the module is not valid, or is past a limit on its shape: %w", err)
 	}
 	if err := ctx.Err(); err != nil {
 		return nil, err

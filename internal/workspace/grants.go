@@ -28,11 +28,23 @@ func (l *loader) mounts(grants config.Grants) []sandbox.Mount {
 			l.report.Fault(m.At("host"), "%s is a folder; list it under dirs", m.Host)
 		case l.exposes(host, m.Write) != "":
 			l.report.Fault(m.At("host"), "granting %s would let the plugin reach %s; grant a folder that holds only its data", m.Host, l.exposes(host, m.Write))
+		case !m.Write && l.writableThrough(grants, host) != nil:
+			l.report.Fault(m.At("host"), "%s cannot be read-only, because it lies inside the writable %s; move it out of there", m.Host, l.writableThrough(grants, host).Host)
 		default:
 			mounts = append(mounts, sandbox.Mount{Host: host, Guest: m.Guest, Write: m.Write, QuotaBytes: m.QuotaBytes})
 		}
 	}
 	return mounts
+}
+
+// writableThrough returns a writable folder among grants that holds host, or nil.
+func (l *loader) writableThrough(grants config.Grants, host string) *config.Mount {
+	for _, m := range grants.Dirs {
+		if m.Write && within(host, resolve(l.path(m.Host))) {
+			return m
+		}
+	}
+	return nil
 }
 
 // exposes names what a plugin could raise its own authority with, if it were given host.
@@ -45,6 +57,9 @@ func (l *loader) exposes(host string, write bool) string {
 	}
 	if write {
 		guarded[config.FileName], guarded[StacksDir] = config.FileName, "the stacks"
+		for _, file := range l.stackFiles {
+			guarded[file] = "the stacks"
+		}
 		for _, entry := range l.plugins() {
 			if entry.Target.IsModule() {
 				for _, file := range l.moduleFiles(entry.Target.Name) {
@@ -54,7 +69,10 @@ func (l *loader) exposes(host string, write bool) string {
 		}
 	}
 	for _, name := range config.Names(guarded) {
-		if target := resolve(l.path(name)); within(target, host) || within(host, target) {
+		target := resolve(l.path(name))
+		// A link on the way to it could be replaced, too.
+		relinks := write && slices.ContainsFunc(linksTo(l.path(name), maxLinks), func(link string) bool { return within(link, host) })
+		if within(target, host) || within(host, target) || relinks {
 			return guarded[name]
 		}
 	}
@@ -70,6 +88,25 @@ func resolve(p string) string {
 		return filepath.Join(resolve(parent), filepath.Base(p))
 	}
 	return p
+}
+
+// maxLinks is as many as an operating system follows.
+const maxLinks = 40
+
+// linksTo returns where each symbolic link lies that is followed on the way to p.
+func linksTo(p string, depth int) []string {
+	parent := filepath.Dir(p)
+	if parent == p || depth == 0 {
+		return nil
+	}
+	links := linksTo(parent, depth)
+	if target, err := os.Readlink(p); err == nil {
+		if parent = resolve(parent); !filepath.IsAbs(target) {
+			target = filepath.Join(parent, target)
+		}
+		links = append(append(links, filepath.Join(parent, filepath.Base(p))), linksTo(target, depth-1)...)
+	}
+	return links
 }
 
 func within(p, dir string) bool {

@@ -34,11 +34,12 @@ type Options struct {
 
 type loader struct {
 	Options
-	dir     string
-	report  *conf.Report
-	gen     *Generation
-	config  *config.Config
-	secrets *secret.Set
+	dir        string
+	report     *conf.Report
+	gen        *Generation
+	config     *config.Config
+	secrets    *secret.Set
+	stackFiles []string
 	// unreadableStacks says that some stack's id is not known, so an unknown id may be that one.
 	unreadableStacks bool
 

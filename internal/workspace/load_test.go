@@ -157,3 +157,27 @@ func FuzzDecode(f *testing.F) {
 		}
 	})
 }
+
+func TestAWritableGrantCannotReachCodeThroughALink(t *testing.T) {
+	for link, c := range map[string]struct{ target, ref, dirs, want string }{
+		"stacks/s.yaml":     {"../data/s.yaml", "plugins/ok.wasm", "", "reach the stacks"},
+		"data/current.wasm": {"../plugins/ok.wasm", "data/current.wasm", "", "reach the module"},
+		"data/inner":        {"../plugins", "data/inner/ok.wasm", "", "reach the module"},
+		"outer":             {"data/keep", "plugins/ok.wasm", ", {host: outer, guest: /ro}", "lies inside the writable data"},
+	} {
+		w, err := load(t, ht.Files{"stacks/": "", "data/s.yaml": ht.Pipeline("L0"), "data/keep/": ""})
+		require.NoError(t, err)
+		require.NoError(t, os.Symlink(c.target, filepath.Join(w.Dir, link)))
+		ht.Files{"lamina.yaml": principals + "tools: {t.read: {ref: 'wasm:" + c.ref + "', grants: {dirs: [{host: data, guest: /d, write: true}" + c.dirs + "]}}}"}.Write(t, w.Dir)
+		assert.ErrorContains(t, w.Host.Reload(t.Context()), c.want, link)
+	}
+}
+
+func TestAModuleThatFailsToStartShowsWhatItPrinted(t *testing.T) {
+	m := wasmtest.Plugin("").WASI("fd_write", "iiii:i").With(wasmtest.Func{
+		Name: "_initialize", Sig: ":", Body: "i32.const 2 i32.const 0 i32.const 1 i32.const 100 call $fd_write drop unreachable",
+	})
+	m.Data = "\x08\x00\x00\x00\x0e\x00\x00\x00\x1b[2Jno config\n"
+	_, err := load(t, ht.Files{"p.wasm": string(m.Bytes()), "stacks/s.yaml": ht.Pipeline("{id: a, ref: 'wasm:p.wasm'}")})
+	assert.EqualError(t, err, `stacks/s.yaml:5: p.wasm: it trapped: unreachable, while initialising; it printed "\x1b[2Jno config"`)
+}

@@ -187,9 +187,11 @@ func (l *loader) loadModule(ctx context.Context, file *moduleFile, spec sandbox.
 			}
 			spec.Linked = file.manifest.Linked
 		}
+		var startup plugin.Startup
+		spec.Log = startup.Log
 		p, err := l.Sandbox.Load(ctx, spec)
 		if err != nil {
-			return nil, err
+			return nil, startup.Explain(err, l.secrets.Hide)
 		}
 		l.mu.Lock()
 		if l.gen.plugins = append(l.gen.plugins, p); spec.Instance == sandbox.PerRun {
@@ -201,7 +203,7 @@ func (l *loader) loadModule(ctx context.Context, file *moduleFile, spec sandbox.
 		if spec.Format == sandbox.FormatLamina {
 			m.description, err = plugin.Describe(ctx, p)
 		}
-		return m, err
+		return m, startup.Explain(err, l.secrets.Hide)
 	})
 }
 

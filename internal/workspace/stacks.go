@@ -63,6 +63,9 @@ func (l *loader) loadStacks() {
 
 // readStack returns nil for a file that does not give a stack with an id.
 func (l *loader) readStack(osPath, name string) *stack.Stack {
+	if file, err := filepath.Abs(osPath); err == nil {
+		l.stackFiles = append(l.stackFiles, file)
+	}
 	var s *stack.Stack
 	if root := l.read(osPath, name); root != nil {
 		s = stack.Decode(root, l.config, l.report)

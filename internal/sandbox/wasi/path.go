@@ -236,6 +236,7 @@ func fdReaddir(s *System, m memory, d *descriptor, a []uint64) errno {
 	}
 	out, cookie := m.bytes(a[1], a[2]), a[3]
 	if cookie == 0 || d.entries == nil {
+		s.forgetListings()
 		var e errno
 		if d.entries, e = s.list(d.path); e != success {
 			return e
@@ -255,4 +256,17 @@ func fdReaddir(s *System, m memory, d *descriptor, a []uint64) errno {
 	}
 	m.putU32(a[4], used)
 	return success
+}
+
+// maxListed bounds the names that the host keeps for a guest, besides the listing that it is reading.
+const maxListed = 20_000
+
+// forgetListings drops the listings if they have grown large. One that is still being read is made again.
+func (s *System) forgetListings() {
+	listed := 0
+	for i := range s.fds {
+		if listed += len(s.fds[i].entries); listed > maxListed {
+			s.fds[i].entries = nil
+		}
+	}
 }

@@ -14,6 +14,8 @@ type flow struct {
 	// opened counts the plain blocks just opened at the head of a loop, or is -1.
 	opened int
 	calls  int
+	// moved counts the values that calls, blocks and branches pass on, and splits the places where control divides.
+	moved, splits int
 	// straightFrom is where in the output the innermost loop's code starts, or 0 if it has branched or called since.
 	straightFrom int
 	tight        bool // some loop can turn without making a call
@@ -46,6 +48,7 @@ type frame struct {
 	entry int  // the measure at its head
 	join  int  // the largest measure that branches to its end
 	calls int  // how many came before it
+	arity int  // the values that a branch to it carries
 
 	dispatcher *dispatcher // on a loop that is one, and on that loop's blocks
 }
@@ -85,6 +88,7 @@ func (f *function) control(op byte) {
 		f.branch(r.index("label", len(f.frames)))
 		f.path = 0
 	case opBrIf:
+		f.splits++
 		depth := r.index("label", len(f.frames))
 		closes := depth == 0 && r.left() > 0 && r.buf[r.pos] == opEnd
 		if closes && straightFrom > 0 && len(f.out)-straightFrom <= shortLoopBytes {
@@ -103,13 +107,25 @@ func (f *function) control(op byte) {
 		}
 		f.path = 0
 	case opCall:
-		f.call(f.renumber(r.index("function", len(f.funcs))))
+		callee := r.index("function", len(f.funcs))
+		if r.err == nil {
+			f.move(f.funcs[callee])
+		}
+		f.call(f.renumber(callee))
 	case opCallIndirect:
-		f.out = f.flush(f.out).with(op, r.index("type", len(f.types)))
+		f.out = f.flush(f.out).with(op, f.move(r.index("type", len(f.types))))
 		f.out = f.reload(appendU32(f.out, r.index("table", f.tables)))
 	default:
 		f.unsupported(op)
 	}
+}
+
+// move counts the values that go into and out of something of a type, and returns the type's index.
+func (f *function) move(t uint32) uint32 {
+	if f.r.err == nil {
+		f.moved += len(f.types[t].Params) + len(f.types[t].Results)
+	}
+	return t
 }
 
 func (f *function) open(op byte) {
@@ -123,6 +139,13 @@ func (f *function) open(op byte) {
 	if len(f.frames) > maxNesting {
 		r.fail("blocks are nested more than %d deep", maxNesting)
 	}
+	arity := 0
+	if f.splits++; !inline && r.err == nil {
+		block := f.types[f.move(uint32(t))]
+		if arity = max(len(block.Params), len(block.Results)); arity > maxValues {
+			r.fail("a block takes %d values, and the most is %d", arity, maxValues)
+		}
+	}
 	switch before := f.recent[1].op; {
 	case t == empty && op == opLoop:
 		f.opened = 0
@@ -132,7 +155,7 @@ func (f *function) open(op byte) {
 		f.opened = -1
 	}
 	f.out = appendSigned(f.out.op(op), t)
-	f.frames = append(f.frames, frame{op: op, plain: t == empty, entry: f.path, calls: f.calls})
+	f.frames = append(f.frames, frame{op: op, plain: t == empty, entry: f.path, calls: f.calls, arity: arity})
 	if t == empty && op == opLoop {
 		f.straightFrom = len(f.out)
 	}
@@ -156,7 +179,7 @@ func (f *function) frameAt(depth uint32) *frame { return &f.frames[len(f.frames)
 // reach notes a branch from here, and returns its price: 0 if it goes forward.
 func (f *function) reach(depth uint32) int {
 	target := f.frameAt(depth)
-	if target.op == opLoop {
+	if f.moved += target.arity; target.op == opLoop {
 		f.tight = f.tight || target.calls == f.calls
 		return max(1, f.path-target.entry)
 	}

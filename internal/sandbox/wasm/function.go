@@ -35,6 +35,12 @@ func (f *function) rewrite(body reader, t FuncType) ([]byte, error) {
 	if err := f.pass(body, t); err != nil {
 		return nil, err
 	}
+	if f.moved > valuesPerByte*len(body.buf)+2*maxParams {
+		return nil, fmt.Errorf("its calls and branches move %d values, and the most is %d for each byte of its body", f.moved, valuesPerByte)
+	}
+	if int64(f.locals)*int64(f.splits) > maxLocalBlocks {
+		return nil, fmt.Errorf("it has %d locals and %d blocks, and the most that they may come to when multiplied is %d; build it optimised", f.locals, f.splits, maxLocalBlocks)
+	}
 	if f.totalLocals += f.locals; f.totalLocals > maxTotalLocals {
 		return nil, fmt.Errorf("the module declares more than %d locals in all", maxTotalLocals)
 	}
@@ -68,7 +74,7 @@ func (f *function) rewrite(body reader, t FuncType) ([]byte, error) {
 func (f *function) pass(body reader, t FuncType) error {
 	f.r, f.out = body, f.out[:0]
 	f.wrapped = f.inLocal || len(body.buf) > longFunctionBytes
-	f.flow = flow{frames: append(f.frames[:0], frame{op: opBlock})}
+	f.flow = flow{frames: append(f.frames[:0], frame{op: opBlock, arity: len(t.Results)})}
 	f.declareLocals(len(t.Params))
 	for len(f.frames) > 0 && f.r.err == nil {
 		f.instruction()

@@ -116,6 +116,10 @@ func TestRefusals(t *testing.T) {
 		"relaxed SIMD":                           body("#fd8002"),
 		"0xfc 18":                                body("#fc12"),
 		"nested more than":                       body(strings.Repeat("block ", 100_001)),
+		"33 results are declared":                wasmtest.Module{Funcs: []wasmtest.Func{{Name: "f", Sig: ":" + strings.Repeat("I", 33)}}}.Bytes(),
+		"a block takes 33 values":                wasmtest.Module{Funcs: []wasmtest.Func{{Name: "f", Sig: strings.Repeat("I", 33) + ":", Body: "#0300 end"}}}.Bytes(),
+		"for each byte of its body":              wasmtest.Module{Funcs: []wasmtest.Func{{Name: "f", Sig: wide + ":" + wide, Body: strings.Repeat("call $f ", 100)}}}.Bytes(),
+		"build it optimised":                     wasmtest.Module{Funcs: []wasmtest.Func{{Name: "f", Sig: ":", Locals: strings.Repeat("i", 5000), Body: strings.Repeat("block end ", 5000)}}}.Bytes(),
 		"too many mutable globals":               globals.Bytes(),
 		"4294967295 types are declared":          sections("01 05 ffffffff0f"),
 		"99999 types are declared":               sections("01 03 9f8d06"),
@@ -178,3 +182,5 @@ func TestCustomSectionsNeverReachAnEngine(t *testing.T) {
 	require.NoError(t, err)
 	require.Equal(t, plain, m.Bare())
 }
+
+var wide = strings.Repeat("I", 32)

@@ -31,6 +31,14 @@ const (
 	maxPages         = 65536
 	// maxSlots keeps the saved globals within one function's parameters.
 	maxSlots = 990
+
+	// The rest keep what a compiler does, and what one instruction does, in proportion to the code's size.
+	// maxValues bounds the results of a function, and the values that a block takes or gives.
+	maxValues = 32
+	// valuesPerByte bounds the values that a function's calls, blocks and branches move, for each byte of its body.
+	valuesPerByte = 4
+	// maxLocalBlocks bounds a function's locals times its blocks, since a compiler tracks each local through each block.
+	maxLocalBlocks = 16 << 20
 )
 
 // PageSize is the size of a page of guest memory.

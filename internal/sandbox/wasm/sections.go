@@ -39,8 +39,8 @@ func (m *Module) parseSection(id byte, r reader) error {
 }
 
 func (m *Module) parseTypes(r *reader) {
-	list := func(what string) []ValType {
-		ts := make([]ValType, r.count(what, maxParams))
+	list := func(what string, limit int) []ValType {
+		ts := make([]ValType, r.count(what, limit))
 		for i := range ts {
 			ts[i] = r.valType()
 		}
@@ -50,7 +50,7 @@ func (m *Module) parseTypes(r *reader) {
 		if form := r.byte(); form != 0x60 {
 			r.fail("type form 0x%02x is not supported (garbage-collected types are not)", form)
 		}
-		m.types = append(m.types, FuncType{list("parameters"), list("results")})
+		m.types = append(m.types, FuncType{list("parameters", maxParams), list("results", maxValues)})
 	}
 }
 
