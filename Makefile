@@ -22,8 +22,9 @@ test:
 # Each benchmark runs beside its baseline, one package at a time; docs/performance.md has the method.
 BENCH ?= .
 COUNT ?= 1
+BENCHTIME ?= 2s
 bench:
-	$(GO) test -tags '$(TAGS)' -p 1 -run '^$$' -bench '$(BENCH)' -count $(COUNT) -timeout 60m ./... | $(GO) run ./internal/bench/ratios
+	$(GO) test -tags '$(TAGS)' -p 1 -run '^$$' -bench '$(BENCH)' -count $(COUNT) -benchtime $(BENCHTIME) -timeout 60m ./... | $(GO) run ./internal/bench/ratios
 
 # Run every fuzz target for FUZZTIME.
 FUZZTIME ?= 10s

@@ -9,6 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/lamina-run/lamina/abi/accp"
+	"github.com/lamina-run/lamina/internal/bench/turns"
 )
 
 func fromJSON(t testing.TB, text string) any {
@@ -47,22 +48,14 @@ func eachWorkload(b *testing.B, run func(b *testing.B, value any)) {
 	}
 }
 
-func loop(b *testing.B, name string, op func() error) {
-	b.Run(name, func(b *testing.B) {
-		b.ReportAllocs()
-		for b.Loop() {
-			if err := op(); err != nil {
-				b.Fatal(err)
-			}
-		}
-	})
+func compare(b *testing.B, lamina, baseline func() error) {
+	turns.Compare(b, turns.Side{Name: "lamina", Work: lamina}, turns.Side{Name: "json", Work: baseline})
 }
 
 func BenchmarkEncode(b *testing.B) {
 	eachWorkload(b, func(b *testing.B, value any) {
 		f := carrying(value)
-		loop(b, "lamina", func() error { _, err := accp.Encode(f); return err })
-		loop(b, "json", func() error { _, err := json.Marshal(value); return err })
+		compare(b, func() error { _, err := accp.Encode(f); return err }, func() error { _, err := json.Marshal(value); return err })
 	})
 }
 
@@ -71,9 +64,8 @@ func BenchmarkAppend(b *testing.B) {
 	eachWorkload(b, func(b *testing.B, value any) {
 		f := carrying(value)
 		var buf []byte
-		loop(b, "lamina", func() (err error) { buf, err = accp.Codec{}.Append(buf[:0], f); return err })
 		enc := json.NewEncoder(io.Discard)
-		loop(b, "json", func() error { return enc.Encode(value) })
+		compare(b, func() (err error) { buf, err = accp.Codec{}.Append(buf[:0], f); return err }, func() error { return enc.Encode(value) })
 	})
 }
 
@@ -83,7 +75,6 @@ func BenchmarkDecode(b *testing.B) {
 		require.NoError(b, err)
 		text, err := json.Marshal(value)
 		require.NoError(b, err)
-		loop(b, "lamina", func() error { _, err := accp.Decode(frame); return err })
-		loop(b, "json", func() error { var v any; return json.Unmarshal(text, &v) })
+		compare(b, func() error { _, err := accp.Decode(frame); return err }, func() error { var v any; return json.Unmarshal(text, &v) })
 	})
 }

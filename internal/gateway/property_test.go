@@ -12,6 +12,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/lamina-run/lamina/internal/bench/turns"
 	"github.com/lamina-run/lamina/internal/bundle"
 	"github.com/lamina-run/lamina/internal/conf"
 	"github.com/lamina-run/lamina/internal/config"
@@ -172,19 +173,14 @@ policy: [{id: ask-first, when: "tool.action == 'irreversible'", effect: approve}
 	require.Equal(b, 5, caller.Chain().Depth)
 	args := map[string]any{"cluster": "node.lan", "window": "24h"}
 
-	b.Run("lamina", func(b *testing.B) {
-		for b.Loop() {
+	turns.Compare(b,
+		turns.Side{Name: "lamina", Work: func() error {
 			if f := caller.decide(tool.Name, tool, args); f != nil {
-				b.Fatal(f)
+				return f
 			}
 			caller.refund(tool)
-		}
-	})
-	b.Run("json.Unmarshal", func(b *testing.B) {
-		for b.Loop() {
-			if err := json.Unmarshal(document, new(adcs.Chain)); err != nil {
-				b.Fatal(err)
-			}
-		}
-	})
+			return nil
+		}},
+		turns.Side{Name: "json.Unmarshal", Work: func() error { return json.Unmarshal(document, new(adcs.Chain)) }},
+	)
 }

@@ -6,13 +6,14 @@ import (
 	"os"
 	"runtime"
 	"runtime/debug"
-	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/require"
+	"golang.org/x/sync/errgroup"
 
+	"github.com/lamina-run/lamina/internal/bench/turns"
 	"github.com/lamina-run/lamina/internal/wasmtest"
 )
 
@@ -38,34 +39,30 @@ func (r rig) typical() caller {
 	return r.caller(r.loadGo(wasmtest.Go(r, typicalPackage), Spec{Limits: Limits{Fuel: 1 << 50}}))
 }
 
-func measure(b *testing.B, call caller, request, want string) {
+// side checks a caller's reply once, and returns it as work to be timed.
+func side(b *testing.B, name string, call caller, request, want string) turns.Side {
 	frame := []byte(request)
 	reply, err := call(frame)
 	require.NoError(b, err)
 	require.Contains(b, string(reply), want)
-	for b.Loop() {
-		if _, err := call(frame); err != nil {
-			b.Fatal(err)
-		}
-	}
+	return turns.Side{Name: name, Work: func() error { _, err := call(frame); return err }}
 }
 
 // BenchmarkGoGuest is metered on Lamina's side, and each call includes its restore.
 func BenchmarkGoGuest(b *testing.B) {
-	bin := wasmtest.Go(b, typicalPackage)
-	run := func(name string, prepare func(*testing.B) caller) {
-		b.Run(name, func(b *testing.B) { measure(b, prepare(b), typicalRequest, typicalMasked) })
+	bin, r := wasmtest.Go(b, typicalPackage), rig{b, EngineWazero}
+	var sides []turns.Side
+	add := func(name string, call caller) {
+		sides = append(sides, side(b, name, call, typicalRequest, typicalMasked))
 	}
-	run("lamina", func(b *testing.B) caller { return rig{b, EngineWazero}.typical() })
-	run("lamina-warmed", func(b *testing.B) caller {
-		r := rig{b, EngineWazero}
-		return r.caller(r.loadGo(bin, Spec{Env: map[string]string{"WARM": `{"text":"a@b.cd","tags":["x"]}`}}))
-	})
-	run("wazero-fresh", func(b *testing.B) caller { return newPlainWazero(b, bin, true).fresh })
-	run("wazero-reused", func(b *testing.B) caller { return newPlainWazero(b, bin, true).reused(b) })
+	add("wazero-reused", newPlainWazero(b, bin, true).reused(b))
+	add("lamina", r.typical())
+	add("lamina-warmed", r.caller(r.loadGo(bin, Spec{Env: map[string]string{"WARM": `{"text":"a@b.cd","tags":["x"]}`}})))
 	for _, engine := range Engines()[1:] {
-		run("lamina-"+engine, func(b *testing.B) caller { return rig{b, engine}.typical() })
+		add("lamina-"+engine, rig{b, engine}.typical())
 	}
+	add("wazero-fresh", newPlainWazero(b, bin, true).fresh)
+	turns.Compare(b, sides...)
 }
 
 // BenchmarkCPUBound compares each engine with itself, given the original module and no limits.
@@ -86,71 +83,57 @@ func BenchmarkCPUBound(b *testing.B) {
 
 // tightLoop is the worst case for metering: a sieve whose inner loop is one store and one addition.
 func tightLoop() wasmtest.Module {
-	return withPages(wasmtest.Plugin(`i32.const 2 local.set 1
+	return withPages(wasmtest.Plugin(`i32.const 20 local.set 0 loop i32.const 2 local.set 1
 		loop local.get 1 local.get 1 i32.add local.set 2
 			loop local.get 2 i32.const 1 i32.store8 local.get 2 local.get 1 i32.add local.tee 2 i32.const 262144 i32.lt_u br_if 0 end
 			local.get 1 i32.const 1 i32.add local.tee 1 i32.const 131072 i32.lt_u br_if 0
-		end i32.const 0 i32.const 100 call $reply`), 4)
+		end local.get 0 i32.const 1 i32.sub local.tee 0 br_if 0 end i32.const 0 i32.const 100 call $reply`), 4)
 }
 
 func comparePair(b *testing.B, name string, metered, plain caller, request string) {
 	b.Run(name, func(b *testing.B) {
 		want, err := plain([]byte(request))
 		require.NoError(b, err)
-		b.Run("lamina", func(b *testing.B) { measure(b, metered, request, string(want)) })
-		b.Run("unmetered", func(b *testing.B) { measure(b, plain, request, string(want)) })
+		turns.Compare(b, side(b, "lamina", metered, request, string(want)), side(b, "unmetered", plain, request, string(want)))
 	})
 }
 
 // BenchmarkStart is what a new process pays for each module: a Host, a Load and a first call.
 func BenchmarkStart(b *testing.B) {
-	bin := wasmtest.Go(b, typicalPackage)
-	start := func(b *testing.B, cache string) {
+	bin, warm := wasmtest.Go(b, typicalPackage), b.TempDir()
+	start := func(cache string) error {
 		h, err := New(Options{CacheDir: cache})
 		require.NoError(b, err)
 		require.NoError(b, h.CacheError())
 		p, err := h.Load(b.Context(), Spec{Wasm: bin})
 		require.NoError(b, err)
 		require.Contains(b, rig{b, EngineWazero}.ask(p, typicalRequest), typicalMasked)
-		require.NoError(b, h.Close())
+		return h.Close()
 	}
-	b.Run("lamina", func(b *testing.B) {
-		cache := b.TempDir()
-		start(b, cache)
-		for b.Loop() {
-			start(b, cache)
-		}
-	})
-	b.Run("cold", func(b *testing.B) {
-		for b.Loop() {
-			start(b, b.TempDir())
-		}
-	})
+	require.NoError(b, start(warm))
+	turns.Compare(b, turns.Side{Name: "lamina", Work: func() error { return start(warm) }}, turns.Side{Name: "cold", Work: func() error { return start(b.TempDir()) }})
 }
 
-// BenchmarkCores gives the time for each call on two cores, and on one.
+// BenchmarkCores gives the time for 200 calls on two cores, and on one.
 func BenchmarkCores(b *testing.B) {
 	call := rig{b, EngineWazero}.typical()
-	on := func(cores int) func(*testing.B) {
-		return func(b *testing.B) {
+	on := func(name string, cores int) turns.Side {
+		return turns.Side{Name: name, Work: func() error {
 			defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(cores))
 			var started atomic.Int64
-			var wg sync.WaitGroup
+			var group errgroup.Group
 			for range cores {
-				wg.Go(func() {
-					for frame := []byte(typicalRequest); started.Add(1) <= int64(b.N); {
-						if _, err := call(frame); err != nil {
-							b.Error(err)
-							return
-						}
+				group.Go(func() (err error) {
+					for frame := []byte(typicalRequest); err == nil && started.Add(1) <= 200; {
+						_, err = call(frame)
 					}
+					return err
 				})
 			}
-			wg.Wait()
-		}
+			return group.Wait()
+		}}
 	}
-	b.Run("lamina", on(2))
-	b.Run("one-core", on(1))
+	turns.Compare(b, on("lamina", 2), on("one-core", 1))
 }
 
 // BenchmarkResidentMemory reports the process's resident memory after 10,000 calls and after 100,000.

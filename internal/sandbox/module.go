@@ -92,7 +92,7 @@ func (h *Host) compile(ctx context.Context, eng engine.Engine, key moduleKey, pa
 		h.cache.Drop(entry)
 	}
 
-	bin, err := parsed.Instrument(eng.DirectJumps())
+	bin, err := parsed.Instrument(eng.Tuning())
 	if err == nil {
 		err = eng.Validate(ctx, parsed.Bare())
 	}

@@ -23,7 +23,11 @@ func main() {
 	}
 }
 
-var result = regexp.MustCompile(`^Benchmark(\S+?)(?:-\d+)?\s+\d+\s+([\d.]+) ns/op`)
+var (
+	result = regexp.MustCompile(`^Benchmark(\S+?)(?:-\d+)?\s+\d+\s`)
+	// timing is a benchmark's own time, or that of one side when several took turns.
+	timing = regexp.MustCompile(`([\d.]+) (?:(\S+)-)?ns/op`)
+)
 
 func report(in io.Reader, out io.Writer) error {
 	var names []string
@@ -37,12 +41,14 @@ func report(in io.Reader, out io.Writer) error {
 		if name, ok := strings.CutPrefix(line, "pkg: "); ok {
 			pkg = path.Base(name)
 		} else if m := result.FindStringSubmatch(line); m != nil {
-			name := pkg + ": " + m[1]
-			if times[name] == nil {
-				names = append(names, name)
+			for _, t := range timing.FindAllStringSubmatch(line, -1) {
+				name := path.Join(pkg+": "+m[1], t[2])
+				if times[name] == nil {
+					names = append(names, name)
+				}
+				ns, _ := strconv.ParseFloat(t[1], 64) // The pattern admits only numbers.
+				times[name] = append(times[name], ns)
 			}
-			ns, _ := strconv.ParseFloat(m[2], 64) // The pattern admits only numbers.
-			times[name] = append(times[name], ns)
 		}
 	}
 	isLamina := func(name string) bool { return strings.HasPrefix(path.Base(name), "lamina") }
@@ -52,7 +58,7 @@ func report(in io.Reader, out io.Writer) error {
 		for _, other := range names {
 			if isLamina(own) && !isLamina(other) && path.Dir(own) == path.Dir(other) {
 				a, b := median(times[own]), median(times[other])
-				fmt.Fprintf(table, "%s\t%.1f\t%s\t%.1f\t%.2f\n", own, a/1000, path.Base(other), b/1000, b/a)
+				fmt.Fprintf(table, "%s\t%.2f\t%s\t%.2f\t%.2f\n", own, a/1000, path.Base(other), b/1000, b/a)
 			}
 		}
 	}

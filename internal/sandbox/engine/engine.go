@@ -18,8 +18,8 @@ type Engine interface {
 	ID() string
 	// Slice is how much fuel a guest may burn before it returns to Go.
 	Slice() int64
-	// DirectJumps is the argument of Instrument that this engine runs fastest.
-	DirectJumps() bool
+	// Tuning is the argument of Instrument that this engine runs fastest.
+	Tuning() wasm.Tuning
 	// Validate checks a module that is not instrumented.
 	Validate(ctx context.Context, bin []byte) error
 	// Compile compiles an instrumented module with the given imports. Unless dir is "", it is an

@@ -21,7 +21,7 @@ func compiled(t *testing.T, eng Engine) (imports []wasm.FuncType, dir string) {
 		},
 	}.Bytes())
 	require.NoError(t, err)
-	bin, err := m.Instrument(eng.DirectJumps())
+	bin, err := m.Instrument(eng.Tuning())
 	require.NoError(t, err)
 	dir = t.TempDir()
 	code, err := eng.Compile(t.Context(), bin, m.HostTypes(), dir)

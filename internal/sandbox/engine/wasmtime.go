@@ -26,7 +26,7 @@ func (wasmtimeEngine) ID() string { return identify("github.com/bytecodealliance
 // Slice is long, because a return to Go is dear and C code does not hold up the garbage collector.
 func (wasmtimeEngine) Slice() int64 { return 1 << 24 }
 
-func (wasmtimeEngine) DirectJumps() bool { return true }
+func (wasmtimeEngine) Tuning() wasm.Tuning { return wasm.Tuning{DirectJumps: true, ParkFloats: true} }
 
 func configuredWasmtime() *wasmtime.Engine {
 	config := wasmtime.NewConfig()

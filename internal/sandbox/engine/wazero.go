@@ -31,7 +31,7 @@ func (wazeroEngine) ID() string { return identify("github.com/tetratelabs/wazero
 // Slice is short, because the garbage collector waits for guest code to return to Go.
 func (wazeroEngine) Slice() int64 { return 1 << 20 }
 
-func (wazeroEngine) DirectJumps() bool { return false }
+func (wazeroEngine) Tuning() wasm.Tuning { return wasm.Tuning{} }
 
 func (wazeroEngine) Validate(ctx context.Context, bin []byte) (err error) {
 	defer recoverCompiler(&err)

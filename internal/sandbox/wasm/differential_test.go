@@ -54,10 +54,10 @@ func runOriginal(t *testing.T, bin []byte) outcome {
 }
 
 // runInstrumented hands out fuel in slices. With a slice of 0, every check takes its slow path.
-func runInstrumented(t *testing.T, engineName string, bin []byte, slice int64, directJumps bool) (o outcome, fuel int64) {
+func runInstrumented(t *testing.T, engineName string, bin []byte, slice int64, tuned bool) (o outcome, fuel int64) {
 	m, err := wasm.Parse(bin)
 	require.NoError(t, err)
-	instrumented, err := m.Instrument(directJumps)
+	instrumented, err := m.Instrument(tuning(tuned))
 	require.NoError(t, err)
 	eng, err := engine.Named(engineName)
 	require.NoError(t, err)
@@ -104,7 +104,7 @@ func agree(t *testing.T, seed uint64) outcome {
 }
 
 func TestInstrumentedAndOriginalAgree(t *testing.T) {
-	const seeds = 24
+	const seeds = 40
 	finished := 0
 	for seed := range uint64(seeds) {
 		if agree(t, seed).Results[generatedFuncs-1] != "trap" {
@@ -133,7 +133,7 @@ func TestJoinedDataSegmentsFillMemoryAlike(t *testing.T) {
 		}
 		m, err := wasm.Parse(slices.Concat(sections("05 03 01 00 01  0b"), wasmtest.Assemble(fmt.Sprint(len(data))), data))
 		require.NoError(t, err)
-		instrumented, err := m.Instrument(false)
+		instrumented, err := m.Instrument(wasm.Tuning{})
 		require.NoError(t, err)
 		eng, err := engine.Named("")
 		require.NoError(t, err)
@@ -153,7 +153,7 @@ func staysValid(t *testing.T, bin []byte) (valid bool) {
 	if err != nil {
 		return false
 	}
-	instrumented, err := m.Instrument(len(bin)%2 == 0)
+	instrumented, err := m.Instrument(tuning(len(bin)%2 == 0))
 	if err != nil {
 		return false
 	}

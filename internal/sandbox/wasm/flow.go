@@ -16,6 +16,8 @@ type flow struct {
 	calls  int
 	// moved counts the values that calls, blocks and branches pass on, and splits the places where control divides.
 	moved, splits int
+	// floats lists the floating-point locals that have been set, in order.
+	floats []uint32
 	// straightFrom is where in the output the innermost loop's code starts, or 0 if it has branched or called since.
 	straightFrom int
 	tight        bool // some loop can turn without making a call
@@ -43,12 +45,13 @@ type step struct {
 
 // frame is an open block, loop or if.
 type frame struct {
-	op    byte
-	plain bool // it takes and yields no values
-	entry int  // the measure at its head
-	join  int  // the largest measure that branches to its end
-	calls int  // how many came before it
-	arity int  // the values that a branch to it carries
+	op     byte
+	plain  bool // it takes and yields no values
+	entry  int  // the measure at its head
+	join   int  // the largest measure that branches to its end
+	calls  int  // how many came before it
+	floats int  // how many of flow.floats came before it
+	arity  int  // the values that a branch to it carries
 
 	dispatcher *dispatcher // on a loop that is one, and on that loop's blocks
 }
@@ -155,7 +158,7 @@ func (f *function) open(op byte) {
 		f.opened = -1
 	}
 	f.out = appendSigned(f.out.op(op), t)
-	f.frames = append(f.frames, frame{op: op, plain: t == empty, entry: f.path, calls: f.calls, arity: arity})
+	f.frames = append(f.frames, frame{op: op, plain: t == empty, entry: f.path, calls: f.calls, floats: len(f.floats), arity: arity})
 	if t == empty && op == opLoop {
 		f.straightFrom = len(f.out)
 	}
@@ -192,7 +195,7 @@ func (f *function) branch(depth uint32) {
 	if d := target.dispatcher; d != nil && target.op == opLoop && set == (step{opLocalSet, d.local}) && constant.op == opI32Const {
 		switch block := int64(d.targets[min(int64(constant.arg), int64(len(d.targets)-1))]); {
 		case block < int64(len(d.ends)):
-			f.turn(depth, max(1, f.path-d.ends[block]+dispatchCost))
+			f.turn(target, depth, max(1, f.path-d.ends[block]+dispatchCost))
 			return
 		case block < int64(d.blocks):
 			direct := depth - uint32(d.blocks-int(block))
@@ -210,7 +213,7 @@ func (f *function) branch(depth uint32) {
 	case cost == 0:
 		f.out = f.out.with(opBr, depth)
 	case target.plain:
-		f.turn(depth, cost)
+		f.turn(target, depth, cost)
 	default:
 		f.out = f.reload(f.charge(f.flush(f.out), cost)).with(opBr, depth)
 	}
@@ -222,7 +225,7 @@ func (f *function) branchIf(depth uint32) {
 		f.out = f.out.with(opBrIf, depth)
 	case f.frameAt(depth).plain:
 		f.out = f.out.when()
-		f.turn(depth+1, cost)
+		f.turn(f.frameAt(depth), depth+1, cost)
 		f.out = f.out.op(opEnd)
 	default:
 		f.out = f.reload(f.charge(f.flush(f.out), cost)).with(opBrIf, depth)
@@ -237,7 +240,7 @@ func (f *function) unroll(body code) {
 		f.out = append(f.out.when(), body...)
 	}
 	f.out = f.out.when()
-	f.turn(passesPerTurn, f.reach(0))
+	f.turn(f.frameAt(0), passesPerTurn, f.reach(0))
 	for range passesPerTurn {
 		f.out = f.out.op(opEnd)
 	}

@@ -1,22 +1,29 @@
 package wasm
 
-import "fmt"
+import (
+	"fmt"
+	"slices"
+)
 
 const (
 	// A function longer than this is charged on the way out too. Fuel is paid in advance, so a deep
 	// recursion could otherwise unwind through a long tail in each frame with no check at all.
 	longFunctionBytes = 2048
 	exitCostDivisor   = 32
+	// parkingPlaces is how many registers there are for floats, and floatLookback how many writes back a turn looks for them.
+	parkingPlaces = 16
+	floatLookback = 256
 )
 
 // function rewrites one body after another, reusing its buffers. Every immediate is written
 // afresh in its shortest form, so that no engine can read an instruction differently.
 type function struct {
 	*instrumenter
-	r      reader
-	out    code
-	body   code
-	locals int
+	r          reader
+	out        code
+	body       code
+	locals     int
+	localTypes []ValType
 	// wrapped puts the body in a block, which takes the place of the function's own label, so that
 	// every way out passes the code after it.
 	wrapped bool
@@ -31,7 +38,7 @@ func (f *function) rewrite(body reader, t FuncType) ([]byte, error) {
 	if len(body.buf) > maxBodyBytes {
 		body.fail("the body is %d bytes, and the most is %d", len(body.buf), maxBodyBytes)
 	}
-	f.inLocal, f.direct = false, f.directJumps
+	f.inLocal, f.direct = false, f.tuning.DirectJumps
 	if err := f.pass(body, t); err != nil {
 		return nil, err
 	}
@@ -75,7 +82,7 @@ func (f *function) pass(body reader, t FuncType) error {
 	f.r, f.out = body, f.out[:0]
 	f.wrapped = f.inLocal || len(body.buf) > longFunctionBytes
 	f.flow = flow{frames: append(f.frames[:0], frame{op: opBlock, arity: len(t.Results)})}
-	f.declareLocals(len(t.Params))
+	f.declareLocals(t.Params)
 	for len(f.frames) > 0 && f.r.err == nil {
 		f.instruction()
 	}
@@ -102,7 +109,7 @@ func (f *function) call(function uint32) {
 }
 
 // turn is a backward branch that pays its way, to a loop that takes no values.
-func (f *function) turn(depth uint32, cost int) {
+func (f *function) turn(loop *frame, depth uint32, cost int) {
 	f.turns = true
 	get, set, counter := byte(opGlobalGet), byte(opGlobalSet), f.fuelGlobal()
 	if f.inLocal {
@@ -110,11 +117,31 @@ func (f *function) turn(depth uint32, cost int) {
 	}
 	f.out = f.out.with(get, counter).i64(int64(cost)).op(opI64Sub).with(set, counter).
 		with(get, counter).i64(0).op(opI64GeS, opIf, blockEmpty).with(opBr, depth+1).op(opEnd)
+	parked := f.floatsSince(loop)
+	for i, local := range parked {
+		f.out = f.out.local(local).with(opGlobalSet, f.parkingGlobal(f.localTypes[local], i))
+	}
 	f.callHelper(helpRefuel)
+	for i, local := range parked {
+		f.out = f.out.with(opGlobalGet, f.parkingGlobal(f.localTypes[local], i)).with(opLocalSet, local)
+	}
 	f.out = f.out.with(opBr, depth)
 }
 
-func (f *function) declareLocals(params int) {
+// floatsSince returns the floating-point locals that a loop with no calls has set. No such register
+// survives a call, so a compiler that sees one live across the rare call to refuel keeps it on
+// the stack in every turn. Parked in globals for the call, they stay in registers.
+func (f *function) floatsSince(loop *frame) []uint32 {
+	var locals []uint32
+	for i := len(f.floats) - 1; i >= max(loop.floats, len(f.floats)-floatLookback) && loop.calls == f.calls; i-- {
+		if len(locals) < parkingPlaces && !slices.Contains(locals, f.floats[i]) {
+			locals = append(locals, f.floats[i])
+		}
+	}
+	return locals
+}
+
+func (f *function) declareLocals(params []ValType) {
 	r := &f.r
 	groups := r.count("groups of locals", maxLocals)
 	if f.inLocal {
@@ -122,11 +149,15 @@ func (f *function) declareLocals(params int) {
 	} else {
 		f.body = appendU32(f.body[:0], uint32(groups))
 	}
-	total := uint64(params)
+	total := uint64(len(params))
+	f.localTypes = append(f.localTypes[:0], params...)
 	for range groups {
 		n := r.u32()
-		total += uint64(n)
-		f.body = append(appendU32(f.body, n), byte(r.valType()))
+		t := r.valType()
+		f.body = append(appendU32(f.body, n), byte(t))
+		for total += uint64(n); total <= maxLocals && len(f.localTypes) < int(total); {
+			f.localTypes = append(f.localTypes, t)
+		}
 	}
 	if f.inLocal {
 		f.body = f.body.op(1, byte(I64))
@@ -153,6 +184,9 @@ func (f *function) instruction() {
 	case op >= opLocalGet && op <= opLocalTee:
 		f.recent[0].arg = r.index("local", f.locals)
 		f.out = f.out.with(op, f.recent[0].arg)
+		if local := f.recent[0].arg; f.tuning.ParkFloats && op != opLocalGet && r.err == nil && (f.localTypes[local] == F32 || f.localTypes[local] == F64) {
+			f.floats = append(f.floats, local)
+		}
 	case op >= opI32Load && op <= opLastStore:
 		f.out = f.out.op(op)
 		f.memArg()

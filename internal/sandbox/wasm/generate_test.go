@@ -22,6 +22,8 @@ const (
 	// step runs stepLength instructions, and comes before anything that could repeat without end.
 	step       = " global.get 0 i32.const 1 i32.add global.set 0 global.get 0 i32.const 30000 i32.gt_u if unreachable end "
 	stepLength = 8
+	// floatBits is the sum of the two floating-point locals, as an i32.
+	floatBits = " local.get 4 #b6 local.get 5 #92 #bc "
 )
 
 func generate(seed uint64) wasmtest.Module {
@@ -37,7 +39,7 @@ func generate(seed uint64) wasmtest.Module {
 			body += g.statements()
 		}
 		name := fmt.Sprint("f", g.function)
-		m.Funcs = append(m.Funcs, wasmtest.Func{Name: name, Sig: "i:i", Locals: "iii", Body: body + g.value(2)})
+		m.Funcs = append(m.Funcs, wasmtest.Func{Name: name, Sig: "i:i", Locals: "iiiFf", Body: body + g.value(2) + floatBits + "i32.xor"})
 		m.Elems = append(m.Elems, name)
 	}
 	return m.With(
@@ -64,6 +66,11 @@ func (g *generator) masked(mask int) string {
 	return fmt.Sprintf("%s i32.const %d i32.and ", g.value(1), mask)
 }
 
+// accumulate adds a value to one of the floating-point locals.
+func (g *generator) accumulate() string {
+	return g.value(0) + g.pick("f64.convert_i32_s local.get 4 #a0 local.set 4 ", "f32.convert_i32_s local.get 5 #92 local.set 5 ")
+}
+
 // rarely is a condition that changes with each step, and mostly fails.
 func (g *generator) rarely() string {
 	return step + " global.get 0 i32.const -1640531535 i32.mul i32.const 30 i32.shr_u i32.eqz "
@@ -86,6 +93,8 @@ func (g *generator) nested() string {
 
 func (g *generator) statement() string {
 	switch n := g.IntN(20); {
+	case n == 0:
+		return g.accumulate()
 	case n < 3:
 		return g.value(2) + fmt.Sprint("local.set ", g.IntN(4))
 	case n < 5:
@@ -95,7 +104,7 @@ func (g *generator) statement() string {
 	case n == 6:
 		return "block " + g.nested() + " end"
 	case n == 7:
-		return g.masked(15) + "local.set 2 loop " + g.value(1) + "global.get 1 i32.const 31 i32.mul i32.add global.set 1 " +
+		return g.masked(15) + "local.set 2 loop " + g.accumulate() + g.value(1) + "global.get 1 i32.const 31 i32.mul i32.add global.set 1 " +
 			"global.get 0 i32.const 1 i32.add global.set 0 local.get 2 local.get 2 i32.const 1 i32.sub local.set 2 br_if 0 end"
 	case n == 8:
 		return "loop " + g.nested() + g.rarely() + "i32.eqz br_if 0 end"

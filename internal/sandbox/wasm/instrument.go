@@ -9,7 +9,7 @@ import (
 
 // Version names what Instrument emits, for caches of its output. A test fails when the output
 // changes and this does not.
-const Version = "8dfc2ebaff1e6ff1"
+const Version = "755f1bfc323dff70"
 
 // ImportModule is where an instrumented module's imports all come from, each named by its index.
 const ImportModule = "host"
@@ -76,7 +76,7 @@ type instrumenter struct {
 	refs        []uint32
 	refIndex    map[uint32]uint32
 	totalLocals int
-	directJumps bool
+	tuning      Tuning
 }
 
 func (in *instrumenter) fuelGlobal() uint32  { return uint32(len(in.globals)) }
@@ -84,10 +84,18 @@ func (in *instrumenter) pagesGlobal() uint32 { return uint32(len(in.globals)) + 
 func (in *instrumenter) hook(h int) uint32   { return uint32(len(in.Imports) + h) }
 func (in *instrumenter) helper(h int) uint32 { return uint32(len(in.funcs) + hookCount + h) }
 
+// parkingGlobal holds a local of type F32 or F64 while the guest refuels.
+func (in *instrumenter) parkingGlobal(t ValType, place int) uint32 {
+	if t == F64 {
+		place += parkingPlaces
+	}
+	return in.pagesGlobal() + 1 + uint32(place)
+}
+
 func (in *instrumenter) refGlobal(function uint32) uint32 {
 	i, ok := in.refIndex[function]
 	if !ok {
-		i = in.pagesGlobal() + 1 + uint32(len(in.refs))
+		i = in.pagesGlobal() + 1 + 2*parkingPlaces + uint32(len(in.refs))
 		in.refs, in.refIndex[function] = append(in.refs, function), i
 	}
 	return i
@@ -103,17 +111,22 @@ func (in *instrumenter) addType(t FuncType) uint32 {
 	return i
 }
 
+// Tuning holds choices that change only speed, for better or worse by engine.
+type Tuning struct {
+	// DirectJumps makes a forward goto that is written as a turn of a loop a plain branch, even in a function that has real loops.
+	DirectJumps bool
+	// ParkFloats moves a loop's floating-point locals to globals while it refuels.
+	ParkFloats bool
+}
+
 // Instrument returns a module that computes what m does, but charges fuel as it goes, and leaves
 // growth and resetting to the host. It checks structure and indices but not types: have an engine
 // validate Bare, once Instrument has shown that its counts are within bounds.
-//
-// With directJumps, a goto that is written as a turn of a loop becomes a plain branch if it goes
-// forward, even in a function that has real loops. That changes only speed, for better or worse by engine.
-func (m *Module) Instrument(directJumps bool) ([]byte, error) {
+func (m *Module) Instrument(tuning Tuning) ([]byte, error) {
 	if m.Slots() > maxSlots {
 		return nil, fmt.Errorf("the module has too many mutable globals: the most is %d", maxSlots-1)
 	}
-	in := &instrumenter{Module: m, directJumps: directJumps, typeIndex: map[string]uint32{}, refIndex: map[uint32]uint32{}}
+	in := &instrumenter{Module: m, tuning: tuning, typeIndex: map[string]uint32{}, refIndex: map[uint32]uint32{}}
 	var out [secDataCount + 1][]byte
 	var err error
 	if out[secData], err = m.dataSection(); err != nil {
@@ -189,7 +202,7 @@ func (in *instrumenter) funcSection(helpers []helper) []byte {
 }
 
 func (in *instrumenter) globalSection() []byte {
-	out := appendU32(nil, uint32(len(in.globals)+2+len(in.refs)))
+	out := appendU32(nil, uint32(len(in.globals)+2+2*parkingPlaces+len(in.refs)))
 	for _, g := range in.globals {
 		out = append(out, byte(g.typ), 0)
 		if g.mutable {
@@ -199,6 +212,8 @@ func (in *instrumenter) globalSection() []byte {
 	}
 	out = append(out, byte(I64), 1, opI64Const, 0, opEnd)
 	out = append(appendSigned(append(out, byte(I32), 1, opI32Const), int64(in.minPages())), opEnd)
+	out = append(out, slices.Repeat([]byte{byte(F32), 1, opF32Const, 0, 0, 0, 0, opEnd}, parkingPlaces)...)
+	out = append(out, slices.Repeat([]byte{byte(F64), 1, opF64Const, 0, 0, 0, 0, 0, 0, 0, 0, opEnd}, parkingPlaces)...)
 	for _, f := range in.refs {
 		out = append(appendU32(append(out, byte(FuncRef), 0, opRefFunc), in.renumber(f)), opEnd)
 	}

@@ -19,8 +19,10 @@ func instrument(bin []byte) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	return m.Instrument(len(bin)%2 == 0)
+	return m.Instrument(tuning(len(bin)%2 == 0))
 }
+
+func tuning(on bool) wasm.Tuning { return wasm.Tuning{DirectJumps: on, ParkFloats: on} }
 
 func body(text string) []byte {
 	return wasmtest.Module{Pages: 1, Funcs: []wasmtest.Func{{Name: "f", Body: text}}}.Bytes()
