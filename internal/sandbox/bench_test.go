@@ -55,14 +55,26 @@ func BenchmarkGoGuest(b *testing.B) {
 	add := func(name string, call caller) {
 		sides = append(sides, side(b, name, call, typicalRequest, typicalMasked))
 	}
-	add("wazero-reused", newPlainWazero(b, bin, true).reused(b))
 	add("lamina", r.typical())
 	add("lamina-warmed", r.caller(r.loadGo(bin, Spec{Env: map[string]string{"WARM": `{"text":"a@b.cd","tags":["x"]}`}})))
 	for _, engine := range Engines()[1:] {
 		add("lamina-"+engine, rig{b, engine}.typical())
 	}
+	own := len(sides)
+	add("wazero-reused", newPlainWazero(b, bin, true).reused(b))
+	b.Run("reused", func(b *testing.B) { turns.Compare(b, sides...) })
+	// A fresh instance is slower in turns, since Go gives its memory back in between. So each side runs alone.
+	sides = sides[:own]
 	add("wazero-fresh", newPlainWazero(b, bin, true).fresh)
-	turns.Compare(b, sides...)
+	for _, s := range sides {
+		b.Run("fresh/"+s.Name, func(b *testing.B) {
+			for b.Loop() {
+				if err := s.Work(); err != nil {
+					b.Fatal(err)
+				}
+			}
+		})
+	}
 }
 
 // BenchmarkCPUBound compares each engine with itself, given the original module and no limits.

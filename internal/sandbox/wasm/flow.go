@@ -21,7 +21,7 @@ type flow struct {
 	// straightFrom is where in the output the innermost loop's code starts, or 0 if it has branched or called since.
 	straightFrom int
 	tight        bool // some loop can turn without making a call
-	turns        bool // something branches back
+	spins        bool // something goes back through a dispatcher, over code that makes no call
 	jumps        bool // something goes forward through a dispatcher
 }
 
@@ -64,6 +64,7 @@ type dispatcher struct {
 	local   uint32
 	targets []uint32 // as depths from the br_table
 	ends    []int    // the measure at the end of each block that has closed, innermost first
+	calls   []int    // how many calls came before each of those ends
 	blocks  int
 }
 
@@ -173,7 +174,7 @@ func (f *function) end() {
 		f.path = max(f.path, top.entry)
 	}
 	if d := top.dispatcher; d != nil && top.op == opBlock {
-		d.ends = append(d.ends, f.path)
+		d.ends, d.calls = append(d.ends, f.path), append(d.calls, f.calls)
 	}
 }
 
@@ -195,6 +196,7 @@ func (f *function) branch(depth uint32) {
 	if d := target.dispatcher; d != nil && target.op == opLoop && set == (step{opLocalSet, d.local}) && constant.op == opI32Const {
 		switch block := int64(d.targets[min(int64(constant.arg), int64(len(d.targets)-1))]); {
 		case block < int64(len(d.ends)):
+			f.spins = f.spins || d.calls[block] == f.calls
 			f.turn(target, depth, max(1, f.path-d.ends[block]+dispatchCost))
 			return
 		case block < int64(d.blocks):

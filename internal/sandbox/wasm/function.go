@@ -53,9 +53,9 @@ func (f *function) rewrite(body reader, t FuncType) ([]byte, error) {
 	}
 	// A store to the global on each turn would double the cost of a short loop.
 	f.inLocal = f.tight && f.locals < maxLocals
-	// With no turn left, a dispatcher is no loop at all, which suits every engine.
-	loopless := !f.direct && f.jumps && !f.turns
-	if f.direct = f.direct || loopless; f.inLocal || loopless {
+	// Direct jumps suit every engine, except that wazero allocates registers worse with them in a loop that makes no call.
+	straighten := !f.direct && f.jumps && !f.spins
+	if f.direct = f.direct || straighten; f.inLocal || straighten {
 		if err := f.pass(body, t); err != nil {
 			return nil, err
 		}
@@ -110,7 +110,6 @@ func (f *function) call(function uint32) {
 
 // turn is a backward branch that pays its way, to a loop that takes no values.
 func (f *function) turn(loop *frame, depth uint32, cost int) {
-	f.turns = true
 	get, set, counter := byte(opGlobalGet), byte(opGlobalSet), f.fuelGlobal()
 	if f.inLocal {
 		get, set, counter = opLocalGet, opLocalSet, uint32(f.locals)

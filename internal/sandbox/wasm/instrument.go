@@ -9,7 +9,7 @@ import (
 
 // Version names what Instrument emits, for caches of its output. A test fails when the output
 // changes and this does not.
-const Version = "755f1bfc323dff70"
+const Version = "f7ad5b71f890c423"
 
 // ImportModule is where an instrumented module's imports all come from, each named by its index.
 const ImportModule = "host"
@@ -113,7 +113,7 @@ func (in *instrumenter) addType(t FuncType) uint32 {
 
 // Tuning holds choices that change only speed, for better or worse by engine.
 type Tuning struct {
-	// DirectJumps makes a forward goto that is written as a turn of a loop a plain branch, even in a function that has real loops.
+	// DirectJumps makes a forward goto that is written as a turn of a loop a plain branch, even beside a loop that makes no call.
 	DirectJumps bool
 	// ParkFloats moves a loop's floating-point locals to globals while it refuels.
 	ParkFloats bool
