@@ -144,3 +144,13 @@ func (r *Redactor) rename(object map[string]any, renamed map[string]string) {
 		object[key] = values[i]
 	}
 }
+
+// Concerns reports whether an object's member would be changed for its key alone.
+func (r *Redactor) Concerns(key string) bool {
+	if r == nil {
+		return false
+	}
+	_, inKey := r.text(key, r.builtin)
+	_, inValue := r.member(key, true)
+	return inKey+inValue > 0
+}

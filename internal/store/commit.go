@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"runtime"
 	"sync"
 	"time"
 )
@@ -159,15 +160,26 @@ func (w *writer) take(limit int) []*job {
 }
 
 // run has no timer: a group is whatever arrived during the last commit.
+func (w *writer) waiting() int {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return len(w.queue)
+}
+
+// gather lets work that is ready to run go first, for as long as that adds to
+// the group. When the cores are busy it saves commits, and when they are idle it takes no time.
+func (w *writer) gather() {
+	for before, now := 0, w.waiting(); now > before && now < maxGroup; before, now = now, w.waiting() {
+		runtime.Gosched()
+	}
+}
+
 func (w *writer) run() {
 	defer close(w.stopped)
 	for w.await() {
+		w.gather()
 		// Jobs stay in the queue until the lock is held, so that they can be withdrawn.
-		tx, err := w.begin(func() bool {
-			w.mu.Lock()
-			defer w.mu.Unlock()
-			return len(w.queue) > 0
-		})
+		tx, err := w.begin(func() bool { return w.waiting() > 0 })
 		switch {
 		case errors.Is(err, errAbandoned):
 		case err != nil:

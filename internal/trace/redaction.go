@@ -2,6 +2,7 @@ package trace
 
 import (
 	"encoding/json"
+	"slices"
 	"strings"
 
 	"github.com/lamina-run/lamina/abi"
@@ -89,16 +90,17 @@ func (r *Recorder) Delta(d bundle.Delta) json.RawMessage {
 	}))
 }
 
-// hide redacts v as the object that path leads through, since a rule may name one of those keys.
+// hide redacts v, as the object that path leads through if a rule concerns one of those keys.
 func (r *Recorder) hide(path bundle.Path, v any) (bundle.Path, any) {
+	if !slices.ContainsFunc(path[1:], r.opts.Redactor.Concerns) {
+		v, _ = r.opts.Redactor.Value(v)
+		return path, v
+	}
 	nested := v
 	for i := len(path) - 1; i > 0; i-- {
 		nested = map[string]any{path[i]: nested}
 	}
-	nested, finds := r.opts.Redactor.Value(nested)
-	if finds == 0 {
-		return path, v
-	}
+	nested, _ = r.opts.Redactor.Value(nested)
 	hidden := bundle.Path{path[0]}
 	for len(hidden) < len(path) {
 		object, ok := nested.(map[string]any)
