@@ -134,6 +134,12 @@ func TestABatchKeepsItsOrderAndSurvivesBadLines(t *testing.T) {
 		}
 	}
 	assert.Contains(t, s.run(0, "ledger", "verify").stdout, "in 60 runs")
+
+	batch.Reset()
+	for i := range 20 {
+		fmt.Fprintf(&batch, `{"intent":"chat.hi","id":"later-%04d","payload":{}}`+"\n"+`{"intent":"aee.context.fetch","id":"later-%04[1]d"}`+"\n", i)
+	}
+	assert.Equal(t, 20, strings.Count(s.pipe(batch.String(), 0, "run").stdout, `"found":true`), "a task sees the record of the one before it")
 }
 
 func TestLedgerCommands(t *testing.T) {

@@ -180,9 +180,9 @@ func (a *app) run(ctx context.Context, f runFlags, read func(ingress.Parser) tas
 		if gen.Config.Principals[f.principal] == nil {
 			say(a.stderr, "lamina: %s", conf.UnknownName("unknown principal", f.principal, config.Names(gen.Config.Principals)))
 		}
-		run := func(task *ingress.Task) engine.Outcome {
+		run := func(task *ingress.Task, ended func()) engine.Outcome {
 			task.Needs.Bypass = append(task.Needs.Bypass, f.bypass...)
-			return h.Engine.Run(ctx, gen, engine.Request{Task: task, Principal: f.principal, Stack: chosen})
+			return h.Engine.Run(ctx, gen, engine.Request{Task: task, Principal: f.principal, Stack: chosen, Ended: ended})
 		}
 		count := 0
 		err = host.Batch(ctx, read(ingress.Parser{Limits: gen.Config.Limits}), f.parallel, run, func(o engine.Outcome) error {

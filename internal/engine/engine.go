@@ -38,6 +38,8 @@ type Request struct {
 	Principal string
 	// Stack, if not nil, overrides the route's.
 	Stack *stack.Stack
+	// Ended, if not nil, is called when the run's work is over and only its last commit is left.
+	Ended func()
 }
 
 // Outcome is how a run ended.
@@ -59,6 +61,7 @@ type run struct {
 	*layers.Run
 	generation *workspace.Generation
 	started    time.Time
+	ended      func()
 	// slots bounds the layers under way at once, sub-stacks' included.
 	slots chan struct{}
 
@@ -109,7 +112,7 @@ func (e *Engine) begin(gen *workspace.Generation, req Request) (*run, string) {
 		shared.Stack, reason = gen.Stacks[workspace.DefaultStack], "no route names a stack"
 	}
 	parallel := max(1, shared.Stack.Defaults.MaxParallel)
-	r := &run{Run: shared, generation: gen, started: time.Now(), slots: make(chan struct{}, parallel)}
+	r := &run{Run: shared, generation: gen, started: time.Now(), ended: req.Ended, slots: make(chan struct{}, parallel)}
 	r.Trace = trace.NewRecorder(e.Ledger, trace.Options{
 		Run: ledger.Run{
 			ID: r.ID, Corr: r.Task.Corr, TaskID: r.Task.ID, Principal: r.Principal.ID, Intent: r.Task.Intent,

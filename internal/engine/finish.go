@@ -93,6 +93,9 @@ func (r *run) finish(ctx context.Context, last *state, f *failure.Failure) Outco
 	summary := r.summary(outcome, last)
 	r.Trace.Envelope(outcome.Envelope)
 	r.Trace.Event(trace.IntentSummary, summary)
+	if r.ended != nil {
+		r.ended()
+	}
 	if err := r.Trace.Close(ctx, summary.Outcome); err != nil {
 		return r.outcome(nil, failure.Unrecorded(err))
 	}

@@ -44,14 +44,16 @@ func BenchmarkCountVowels(b *testing.B) {
 		_, output, err := p.Call("count_vowels", input)
 		return check(output, err)
 	}
-	turns.Compare(b, append(sides,
-		turns.Side{Name: "extism-fresh", Work: func() error {
+	b.Run("reused", func(b *testing.B) {
+		turns.Compare(b, append(sides, turns.Side{Name: "extism-reused", Work: func() error { return call(reused) }})...)
+	})
+	b.Run("fresh", func(b *testing.B) {
+		turns.Alone(b, append(sides, turns.Side{Name: "extism-fresh", Work: func() error {
 			p, err := compiled.Instance(ctx, sdk.PluginInstanceConfig{})
 			if err != nil {
 				return err
 			}
 			return errors.Join(call(p), p.Close(ctx))
-		}},
-		turns.Side{Name: "extism-reused", Work: func() error { return call(reused) }},
-	)...)
+		}})...)
+	})
 }

@@ -3,16 +3,23 @@ package host
 import (
 	"context"
 	"iter"
+	"strings"
 
+	"github.com/lamina-run/lamina/internal/config"
 	"github.com/lamina-run/lamina/internal/engine"
 	"github.com/lamina-run/lamina/internal/ingress"
 )
 
+// commitWindow is how many runs may have ended and be waiting for their commit, or for a slower one before them.
+const commitWindow = 32
+
 // Batch runs up to parallel tasks at once, and calls emit with their outcomes in
-// the order of the tasks. It reads no further ahead than it can run. When ctx
-// ends or emit fails it starts no more, and waits for those under way.
+// the order of the tasks. run calls ended once its work is over, and the next task
+// then starts while the last one's record is committed, so that a batch shares
+// commits even when it runs one task at a time. When ctx ends or emit fails,
+// Batch starts no more tasks, and waits for those under way.
 func Batch(ctx context.Context, tasks iter.Seq2[*ingress.Task, error], parallel int,
-	run func(*ingress.Task) engine.Outcome, emit func(engine.Outcome) error,
+	run func(task *ingress.Task, ended func()) engine.Outcome, emit func(engine.Outcome) error,
 ) error {
 	type read struct {
 		task *ingress.Task
@@ -32,14 +39,16 @@ func Batch(ctx context.Context, tasks iter.Seq2[*ingress.Task, error], parallel 
 		}
 	}()
 
-	// Finished tasks may wait behind a slow one, up to a few for each that runs.
 	var queue []chan engine.Outcome
 	finished := make(chan struct{}, parallel)
 	var err error
+	// recorded is closed once every task so far is durable.
+	recorded := make(chan struct{})
+	close(recorded)
 	input, cancelled := reads, ctx.Done()
 	for running := 0; input != nil || len(queue) > 0; {
 		var next <-chan read
-		if running < parallel && len(queue) < 4*parallel {
+		if running < parallel && len(queue) < 4*parallel+commitWindow {
 			next = input
 		}
 		var oldest chan engine.Outcome
@@ -54,9 +63,16 @@ func Batch(ctx context.Context, tasks iter.Seq2[*ingress.Task, error], parallel 
 			}
 			outcome := make(chan engine.Outcome, 1)
 			queue, running = append(queue, outcome), running+1
+			earlier, all := recorded, make(chan struct{})
+			recorded = all
 			go func() {
-				o := run(r.task)
-				finished <- struct{}{}
+				defer close(all)
+				// A reserved intent may ask about the record of a task before it.
+				if strings.HasPrefix(r.task.Intent, config.ReservedPrefix) {
+					<-earlier
+				}
+				o := run(r.task, func() { finished <- struct{}{} })
+				<-earlier
 				outcome <- o
 			}()
 		case <-finished:

@@ -63,18 +63,9 @@ func BenchmarkGoGuest(b *testing.B) {
 	own := len(sides)
 	add("wazero-reused", newPlainWazero(b, bin, true).reused(b))
 	b.Run("reused", func(b *testing.B) { turns.Compare(b, sides...) })
-	// A fresh instance is slower in turns, since Go gives its memory back in between. So each side runs alone.
 	sides = sides[:own]
 	add("wazero-fresh", newPlainWazero(b, bin, true).fresh)
-	for _, s := range sides {
-		b.Run("fresh/"+s.Name, func(b *testing.B) {
-			for b.Loop() {
-				if err := s.Work(); err != nil {
-					b.Fatal(err)
-				}
-			}
-		})
-	}
+	b.Run("fresh", func(b *testing.B) { turns.Alone(b, sides...) })
 }
 
 // BenchmarkCPUBound compares each engine with itself, given the original module and no limits.

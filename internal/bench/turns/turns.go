@@ -42,3 +42,17 @@ func Compare(b *testing.B, sides ...Side) {
 		b.ReportMetric(float64(spent[i].Nanoseconds())/float64(done[i]), side.Name+"-ns/op")
 	}
 }
+
+// Alone times each side in a sub-benchmark of its own. It is for a baseline that
+// allocates so much that turns would slow it: Go gives its memory back in between.
+func Alone(b *testing.B, sides ...Side) {
+	for _, side := range sides {
+		b.Run(side.Name, func(b *testing.B) {
+			for b.Loop() {
+				if err := side.Work(); err != nil {
+					b.Fatal(err)
+				}
+			}
+		})
+	}
+}
