@@ -111,22 +111,17 @@ func constraintAt(path Path) *constraint {
 
 // Tighten is Apply, except that a constraint ends up as strict as both its old
 // value and the new one. It merges branches: one cannot undo another's limit.
-func (b *Bundle) Tighten(d Delta) *Bundle {
-	if len(d) == 0 {
-		return b
-	}
-	e := editor{from: b}
-	for _, op := range d {
-		if c := constraintAt(op.Path); c != nil {
-			if old, present := e.get(op.Path); present && op.Value == nil {
-				continue
-			} else if present {
-				op.Value = c.meet(old, op.Value)
-			}
+func (b *Bundle) Tighten(d Delta) *Bundle { return b.edit(d, (*editor).tighten) }
+
+func (e *editor) tighten(op Op) {
+	if c := constraintAt(op.Path); c != nil {
+		if old, present := e.get(op.Path); present && op.Value == nil {
+			return
+		} else if present {
+			op.Value = c.meet(old, op.Value)
 		}
-		e.apply(op)
 	}
-	return e.bundle()
+	e.apply(op)
 }
 
 // Mode returns C5.mode.

@@ -116,13 +116,15 @@ func (d Delta) JSON(filter func(Path, any) (Path, any)) map[string]any {
 }
 
 // Apply returns b with the delta applied.
-func (b *Bundle) Apply(d Delta) *Bundle {
+func (b *Bundle) Apply(d Delta) *Bundle { return b.edit(d, (*editor).apply) }
+
+func (b *Bundle) edit(d Delta, change func(*editor, Op)) *Bundle {
 	if len(d) == 0 {
 		return b
 	}
 	e := editor{from: b}
 	for _, op := range d {
-		e.apply(op)
+		change(&e, op)
 	}
 	return e.bundle()
 }
