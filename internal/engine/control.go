@@ -87,7 +87,7 @@ func (a *activation) branchTarget(c abi.Control, mayBranch bool) (*stack.Node, *
 		return nil, failure.New(failure.Layer, "%s set branch_to to unknown node %q%s", n.ID, id, conf.Suggest(id, a.stack.NodeIDs()))
 	case !mayBranch:
 		return nil, failure.New(failure.Layer, "%s set branch_to during a retry, which repeats a fixed path", n.ID)
-	case n.Stage == stack.Verify && a.retryFrom(a.in, target) != nil:
+	case a.asksRetry(n, a.in, target):
 		return target, nil
 	case target == n || !a.stack.Reach(n)[target.Rank] && (!target.Dormant || n.Dormant && a.stack.Reach(target)[n.Rank]):
 		return nil, failure.New(failure.Layer, "%s set branch_to to %s, which is neither after it nor a branch with no way in", n.ID, target.ID)

@@ -31,6 +31,11 @@ func (w *walk) ran(s *state) []*stack.Node {
 	return nodes
 }
 
+// asksRetry reports whether a branch from n to target, which may be nil, is a verifier's request for a retry.
+func (w *walk) asksRetry(n *stack.Node, s *state, target *stack.Node) bool {
+	return target != nil && n.Stage == stack.Verify && w.retryFrom(s, target) != nil
+}
+
 // retryFrom returns the nodes to run again from target, or nil if s does not come from that execution layer.
 func (w *walk) retryFrom(s *state, target *stack.Node) []*stack.Node {
 	if !runsSteps(target) {
@@ -72,7 +77,7 @@ func (a *activation) noRetry() string {
 // that it is. As a failure of the layer, on_error could skip it.
 func (a *activation) boundRetry(o layers.Output) layers.Output {
 	target := a.stack.Node(o.Control.BranchTo)
-	if target == nil || a.node.Stage != stack.Verify || a.retryFrom(a.in, target) == nil || a.noRetry() == "" {
+	if !a.asksRetry(a.node, a.in, target) || a.noRetry() == "" {
 		return o
 	}
 	o.Control.BranchTo, o.Control.HaltPipeline = "", true
@@ -112,7 +117,7 @@ func (a *activation) verdict(o layers.Output, target *stack.Node) *trace.Verific
 	if o.Verdict != nil || a.node.Stage != stack.Verify {
 		return o.Verdict
 	}
-	if o.Control.HaltPipeline || target != nil && a.retryFrom(a.in, target) != nil {
+	if o.Control.HaltPipeline || a.asksRetry(a.node, a.in, target) {
 		return &trace.Verification{Status: trace.VerifyFail, Reason: a.node.ID + " did not accept the result" + reasons(o.Decisions)}
 	}
 	return &trace.Verification{Status: trace.VerifyPass, Reason: a.node.ID + " accepted the result" + reasons(o.Decisions)}

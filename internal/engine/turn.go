@@ -35,7 +35,7 @@ func (w *walk) turn(ctx context.Context, n *stack.Node, in *state) step {
 		}
 	}
 	out, target := w.activate(ctx, n, in, w.attempt, true)
-	for attempt := w.attempt + 1; target != nil && n.Stage == stack.Verify && w.retryFrom(out, target) != nil; attempt++ {
+	for attempt := w.attempt + 1; w.asksRetry(n, out, target); attempt++ {
 		if out = w.retry(ctx, n, out, target, attempt); !r.admits(n, out) {
 			return step{node: n, state: out, reached: true}
 		}
