@@ -252,19 +252,14 @@ func (s *Suite) checkFixture(m *config.Mount, r *conf.Report) {
 	switch {
 	case err != nil:
 		r.Fault(m.At("host"), "%s does not exist; the path starts from this file", m.Host)
-	case !within(host, dir) || within(home, host) || within(host, filepath.Join(home, workspace.StateDir)):
+	case !workspace.Within(host, dir) || workspace.Within(home, host) || workspace.Within(host, filepath.Join(home, workspace.StateDir)):
 		r.Fault(m.At("host"), "a cases file grants only fixtures below its own folder; grant %s in %s", m.Host, config.FileName)
 	}
 	for name, secret := range s.space.config.Secrets {
-		if file, _ := filepath.EvalSymlinks(s.space.path(secret.File)); secret.File != "" && err == nil && within(file, host) {
+		if file, _ := filepath.EvalSymlinks(s.space.path(secret.File)); secret.File != "" && err == nil && workspace.Within(file, host) {
 			r.Fault(m.At("host"), "granting %s would let the plugin reach the file of secret %s", m.Host, name)
 		}
 	}
-}
-
-func within(path, dir string) bool {
-	rel, err := filepath.Rel(dir, path)
-	return err == nil && filepath.IsLocal(rel)
 }
 
 func from(dir, path string) string {

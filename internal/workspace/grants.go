@@ -40,7 +40,7 @@ func (l *loader) mounts(grants config.Grants) []sandbox.Mount {
 // writableThrough returns a writable folder among grants that holds host, or nil.
 func (l *loader) writableThrough(grants config.Grants, host string) *config.Mount {
 	for _, m := range grants.Dirs {
-		if m.Write && within(host, resolve(l.path(m.Host))) {
+		if m.Write && Within(host, resolve(l.path(m.Host))) {
 			return m
 		}
 	}
@@ -71,8 +71,8 @@ func (l *loader) exposes(host string, write bool) string {
 	for _, name := range config.Names(guarded) {
 		target := resolve(l.path(name))
 		// A link on the way to it could be replaced, too.
-		relinks := write && slices.ContainsFunc(linksTo(l.path(name), maxLinks), func(link string) bool { return within(link, host) })
-		if within(target, host) || within(host, target) || relinks {
+		relinks := write && slices.ContainsFunc(linksTo(l.path(name), maxLinks), func(link string) bool { return Within(link, host) })
+		if Within(target, host) || Within(host, target) || relinks {
 			return guarded[name]
 		}
 	}
@@ -109,7 +109,8 @@ func linksTo(p string, depth int) []string {
 	return links
 }
 
-func within(p, dir string) bool {
+// Within reports whether p is dir or lies under it. It follows no links.
+func Within(p, dir string) bool {
 	rel, err := filepath.Rel(dir, p)
 	return err == nil && filepath.IsLocal(rel)
 }
