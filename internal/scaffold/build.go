@@ -234,14 +234,6 @@ func writeIfChanged(name string, data []byte) (changed bool, err error) {
 	if err := os.MkdirAll(filepath.Dir(name), 0o755); err != nil {
 		return false, err
 	}
-	f, err := os.CreateTemp(filepath.Dir(name), ".partial-")
-	if err != nil {
-		return false, err
-	}
-	defer func() { _ = os.Remove(f.Name()) }()
-	_, err = f.Write(data)
-	if err := errors.Join(err, f.Chmod(0o644), f.Close()); err != nil {
-		return false, err
-	}
-	return true, os.Rename(f.Name(), name)
+	err = textfile.Replace(name, data, 0o644)
+	return err == nil, err
 }

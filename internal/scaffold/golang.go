@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"github.com/lamina-run/lamina"
+	"github.com/lamina-run/lamina/internal/textfile"
 )
 
 const (
@@ -72,7 +73,7 @@ func install(workspace, folder string, files map[string][]byte) error {
 		if errors.Is(err, fs.ErrNotExist) {
 			return nil
 		}
-		if err != nil || entry.IsDir() || strings.HasPrefix(entry.Name(), ".partial-") {
+		if err != nil || entry.IsDir() || strings.HasPrefix(entry.Name(), textfile.PartialPrefix) {
 			return err
 		}
 		rel, err := filepath.Rel(root, name)
